@@ -1,0 +1,23 @@
+"""Recursive estimators of a building's loads, motion and parameters. Arrays in, arrays out."""
+
+from estimators.base import Estimator, UnsuitableError
+from estimators.methods import Options, create_estimator
+from estimators.results import Diagnostics, Estimates, Parameters, Progress
+from estimators.spec import Loads, Sensor, Setup
+from estimators.state import State, StateError
+
+__all__ = [
+    "Diagnostics",
+    "Estimates",
+    "Estimator",
+    "Loads",
+    "Options",
+    "Parameters",
+    "Progress",
+    "Sensor",
+    "Setup",
+    "State",
+    "StateError",
+    "UnsuitableError",
+    "create_estimator",
+]

@@ -1,0 +1,116 @@
+"""The one interface behind which every method runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators.arrays import Array
+from estimators.results import Diagnostics, Estimates, Parameters, Progress
+from estimators.spec import Setup
+from estimators.state import State, StateError
+
+FORMAT_VERSION = 1
+
+
+class UnsuitableError(ValueError):
+    """The method cannot run on this structure with these sensors."""
+
+
+class Estimator(ABC):
+    """A recursive estimator of loads, motion and parameters.
+
+    Results depend on the samples alone: not on how they are cut into blocks, on saving and
+    restoring, or on the clock.
+    """
+
+    method: ClassVar[str]
+    # Where False, the caller removes constant offsets from acceleration and velocity channels.
+    estimates_offsets: ClassVar[bool] = False
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.samples_seen = 0  # includes skipped samples
+
+    def advance(self, samples: ArrayLike) -> Progress:
+        """Take the next (samples, sensors) block, in SI units. NaN marks a missing sample."""
+        block = np.ascontiguousarray(samples, dtype=np.float64)
+        sensors = len(self.setup.sensors)
+        if block.ndim != 2 or block.shape[1] != sensors:
+            raise ValueError(f"samples must have shape (n, {sensors}), not {block.shape}")
+        if np.isinf(block).any():
+            raise ValueError("samples hold an infinity; mark a missing sample with NaN")
+        if not len(block):
+            return Progress(self._no_estimates())
+        progress = self._advance(block)
+        self.samples_seen += len(block)
+        return progress
+
+    def skip(self, count: int) -> Estimates:
+        """Pass over a gap of any length at a fixed cost, keeping the parameters.
+
+        Returns the estimates that the lag still held back. The gap itself gets none.
+        """
+        if count < 1:
+            raise ValueError(f"a gap is at least one sample long, not {count}")
+        held = self.pending()
+        self._skip(count)
+        self.samples_seen += count
+        return held
+
+    def pending(self) -> Estimates:
+        """The estimates that the lag holds back, from the samples so far. Changes nothing."""
+        return self._no_estimates()
+
+    def relearn(self) -> None:  # noqa: B027 (a method that learns nothing has nothing to do)
+        """Discard what the samples so far taught, because some of them proved to be wrong."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Parameters:
+        """The latest parameters; before any samples, the starting model."""
+
+    @property
+    @abstractmethod
+    def diagnostics(self) -> Diagnostics: ...
+
+    def save(self) -> State:
+        header = np.array([FORMAT_VERSION, self.samples_seen, *self._identity()], dtype=np.int64)
+        return {"header": header, **self._save()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Continue from `save` of an estimator built with the same setup and options."""
+        if "header" not in state:
+            raise StateError("this is not an estimator's state: it has no header")
+        version, samples_seen, *identity = state["header"].tolist()
+        if version != FORMAT_VERSION:
+            raise StateError(
+                f"the state has format {version} and this release reads {FORMAT_VERSION}; "
+                "upgrade Swayline"
+            )
+        if identity != self._identity():
+            raise StateError("the state was saved for another method, floor count or sensor count")
+        self.samples_seen = samples_seen
+        self._restore(state)
+
+    def _identity(self) -> list[int]:
+        return [self.setup.structure.floors, len(self.setup.sensors), *self.method.encode()]
+
+    def _no_estimates(self) -> Estimates:
+        return Estimates.empty(self.samples_seen, self.setup.structure.floors)
+
+    @abstractmethod
+    def _advance(self, samples: Array) -> Progress:
+        """`samples` is not empty and starts at `samples_seen`. It must not be written to."""
+
+    @abstractmethod
+    def _skip(self, count: int) -> None: ...
+
+    @abstractmethod
+    def _save(self) -> State: ...
+
+    @abstractmethod
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        """The arrays may be read-only: copy any that will be written to."""

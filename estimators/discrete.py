@@ -1,0 +1,72 @@
+"""Exact discretisation of linear systems, and their steady covariances."""
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array, symmetric
+
+
+def hold_input(a: Array, b: Array, step: float) -> tuple[Array, Array]:
+    """F, G of z[k+1] = F z[k] + G u[k], for z' = A z + B u with u constant over a step."""
+    transition, now, following = ramp_input(a, b, step)
+    return transition, now + following
+
+
+def ramp_input(a: Array, b: Array, step: float) -> tuple[Array, Array, Array]:
+    """F, G0, G1 of z[k+1] = F z[k] + G0 u[k] + G1 u[k+1], with u linear over a step."""
+    n, m = b.shape
+    block = np.zeros((n + 2 * m, n + 2 * m))
+    block[:n, :n], block[:n, n : n + m] = a * step, b * step
+    block[n : n + m, n + m :] = np.eye(m)
+    top = scipy.linalg.expm(block)[:n]
+    return top[:, :n].copy(), top[:, n : n + m] - top[:, n + m :], top[:, n + m :].copy()
+
+
+def van_loan(a: Array, intensity: Array, step: float) -> tuple[Array, Array]:
+    """F and Q of z[k+1] = F z[k] + w, for z' = A z + white noise of the given intensity.
+
+    Van Loan's block exponential holds exp(-A step), which overflows for a fast, damped state.
+    So both integrals are summed as series over a small part of the step, then doubled up.
+    """
+    halvings = max(0, int(np.ceil(np.log2(8 * step * np.linalg.norm(a, 1) + 1e-300))))
+    small = step / 2**halvings
+    scaled = a * small
+    transition = power = np.eye(len(a))
+    noise = term = intensity * small
+    for order in range(1, 11):
+        power = scaled @ power / order
+        half = scaled @ term / (order + 1)
+        term = half + half.T
+        transition, noise = transition + power, noise + term
+    for _ in range(halvings):
+        noise = noise + transition @ noise @ transition.T
+        transition = transition @ transition
+    return transition, symmetric(noise)
+
+
+def propagate(transition: Array, noise: Array, steps: int) -> tuple[Array, Array]:
+    """F and Q over many steps, in time that grows with the logarithm of their number."""
+    total, gathered = np.eye(len(transition)), np.zeros_like(noise)
+    while steps:
+        if steps & 1:
+            total, gathered = transition @ total, transition @ gathered @ transition.T + noise
+        transition, noise = transition @ transition, transition @ noise @ transition.T + noise
+        steps >>= 1
+    return total, symmetric(gathered)
+
+
+def steady_covariance(transition: Array, noise: Array, information: Array) -> Array:
+    """The Kalman filter's settled predicted covariance: P = F (P⁻¹ + Hᵀ R⁻¹ H)⁻¹ Fᵀ + Q.
+
+    `information` is Hᵀ R⁻¹ H. Each round of the doubling algorithm doubles the samples covered.
+    """
+    a, g, p = transition.T, information, noise
+    size = len(a)
+    for _ in range(50):
+        solved = np.linalg.solve(np.eye(size) + g @ p, np.hstack([a, g]))
+        change = a.T @ p @ solved[:, :size]
+        g = symmetric(g + a @ solved[:, size:] @ a.T)
+        a, p = a @ solved[:, :size], symmetric(p + change)
+        if np.all(abs(np.diag(change)) <= 1e-9 * np.diag(p)):
+            break
+    return p

@@ -1,0 +1,127 @@
+"""What every estimator returns. Time is counted in samples, from 0; values are SI."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.arrays import Array, drift_matrix
+
+FLOOR_FIELDS = ("load", "displacement", "velocity", "acceleration", "drift")
+TOTAL_FIELDS = ("base_shear", "overturning_moment")
+ESTIMATE_FIELDS = tuple(
+    name + suffix for name in FLOOR_FIELDS + TOTAL_FIELDS for suffix in ("", "_std")
+)
+PARAMETER_FIELDS = tuple(
+    name + suffix
+    for name in ("stiffness", "frequency", "damping_ratio", "alpha", "beta")
+    for suffix in ("", "_std")
+)
+
+
+def table_width(floors: int) -> int:
+    return len(FLOOR_FIELDS) * floors + len(TOTAL_FIELDS)
+
+
+def output_matrix(
+    load: Array, displacement: Array, velocity: Array, acceleration: Array, levels: Array
+) -> Array:
+    """Stack four (floors, n) maps into the (table width, n) map to a row of `Estimates`."""
+    drift = drift_matrix(len(levels)) @ displacement
+    totals = [load.sum(axis=0), levels @ load]
+    return np.vstack([load, displacement, velocity, acceleration, drift, *totals])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Consecutive samples from `first`. Columns: FLOOR_FIELDS by floor, then TOTAL_FIELDS."""
+
+    first: int
+    values: Array  # (samples, table width)
+    std: Array  # (samples, table width)
+
+    @classmethod
+    def empty(cls, first: int, floors: int) -> Estimates:
+        nothing = np.empty((0, table_width(floors)))
+        return cls(first, nothing, nothing)
+
+    @classmethod
+    def join(cls, blocks: Sequence[Estimates]) -> Estimates:
+        """One block from one or more that follow each other."""
+        filled = [block for block in blocks if len(block)] or [blocks[0]]
+        if len(filled) == 1:
+            return filled[0]
+        values = np.concatenate([block.values for block in filled])
+        return cls(filled[0].first, values, np.concatenate([block.std for block in filled]))
+
+    @property
+    def floors(self) -> int:
+        return int(self.values.shape[1] - len(TOTAL_FIELDS)) // len(FLOOR_FIELDS)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, name: str) -> Array:
+        """One of ESTIMATE_FIELDS, as a (samples, floors) or (samples,) view."""
+        if name not in ESTIMATE_FIELDS:
+            raise KeyError(f"no field {name!r}; choose from {', '.join(ESTIMATE_FIELDS)}")
+        table = self.std if name.endswith("_std") else self.values
+        name, floors = name.removesuffix("_std"), self.floors
+        if name in TOTAL_FIELDS:
+            return table[:, len(FLOOR_FIELDS) * floors + TOTAL_FIELDS.index(name)]
+        start = FLOOR_FIELDS.index(name) * floors
+        return table[:, start : start + floors]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The structure as known after `sample`, the last one used. None: the structure has none."""
+
+    sample: int
+    frequency: Array  # (modes,), Hz
+    frequency_std: Array
+    damping_ratio: Array  # (modes,)
+    damping_ratio_std: Array
+    stiffness: Array | None = None  # (storeys,), N/m
+    stiffness_std: Array | None = None
+    alpha: float | None = None
+    alpha_std: float | None = None
+    beta: float | None = None
+    beta_std: float | None = None
+    converged: bool = False  # the data, not the starting model, have fixed these values
+
+    def fields(self) -> dict[str, Array | float]:
+        """Those of PARAMETER_FIELDS that this structure has."""
+        found = {name: getattr(self, name) for name in PARAMETER_FIELDS}
+        return {name: value for name, value in found.items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What a block of samples gave. With a lag, the estimates trail the samples."""
+
+    estimates: Estimates
+    parameters: list[Parameters] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """One-sided power spectral densities, in (SI unit)²/Hz. NaN where a sensor was not used."""
+
+    frequency: Array  # (bins,)
+    measured: Array  # (bins, sensors)
+    modelled: Array  # (bins, sensors)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """How far the results can be trusted."""
+
+    static_observed: bool
+    model_fits: bool | None = None  # None until it is known, or if the method cannot tell
+    misfit: float | None = None  # about 1 when the model explains the data; stds grow with it
+    noise: Array | None = None  # (sensors,), the noise std in use
+    spectra: Spectra | None = None  # the same object until it changes
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,26 @@
+"""Validated descriptions of a structure, its sensors and its loads."""
+
+from estimators.spec.common import MAX_FLOORS, MAX_SAMPLE_RATE, MAX_SENSORS, Spec
+from estimators.spec.damping import Damping, Dashpots, MatrixDamping, ModalDamping, Rayleigh
+from estimators.spec.setup import Loads, Quantity, Sensor, Setup
+from estimators.spec.structure import MatrixStructure, ModalStructure, ShearStructure, Structure
+
+__all__ = [
+    "MAX_FLOORS",
+    "MAX_SAMPLE_RATE",
+    "MAX_SENSORS",
+    "Damping",
+    "Dashpots",
+    "Loads",
+    "MatrixDamping",
+    "MatrixStructure",
+    "ModalDamping",
+    "ModalStructure",
+    "Quantity",
+    "Rayleigh",
+    "Sensor",
+    "Setup",
+    "ShearStructure",
+    "Spec",
+    "Structure",
+]

@@ -1,0 +1,53 @@
+"""Limits, number types and matrix checks that every description shares."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+MAX_FLOORS = 256
+MAX_SENSORS = 512
+MAX_SAMPLE_RATE = 5000.0
+
+# Wide enough for a table-top model and a tower, narrow enough that products cannot overflow.
+Positive = Annotated[float, Field(ge=1e-9, le=1e18)]
+NonNegative = Annotated[float, Field(ge=0, le=1e18)]
+Number = Annotated[float, Field(ge=-1e18, le=1e18)]
+Ratio = Annotated[float, Field(ge=0, lt=1, description="Share of critical: 0.02 is 2%")]
+
+PerFloor = Annotated[list[Positive], Field(min_length=1, max_length=MAX_FLOORS)]
+Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_FLOORS)]
+Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_FLOORS)]
+
+
+class Spec(BaseModel):
+    """An immutable description in which an unknown key or a non-finite number is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def check_length(name: str, found: int, wanted: int, each: str = "floor") -> None:
+    if found != wanted:
+        raise ValueError(f"{name} has {found} entries; give one for each {each} ({wanted})")
+
+
+def check_matrix(name: str, rows: list[list[float]], floors: int, *, definite: bool) -> None:
+    """Refuse a matrix that is not square, symmetric and positive (semi)definite."""
+    if len(rows) != floors or any(len(row) != floors for row in rows):
+        raise ValueError(f"{name} must be {floors} by {floors}: a row and a column for each floor")
+    matrix = np.array(rows)
+    skew = abs(matrix - matrix.T)
+    # Exports from design programs are rounded to about six digits.
+    if skew.max() > 1e-6 * abs(matrix).max():
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise ValueError(
+            f"{name} is not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]:g} "
+            f"but row {j + 1}, column {i + 1} is {matrix[j, i]:g}"
+        )
+    lowest, highest = np.linalg.eigvalsh(matrix)[[0, -1]]
+    if lowest <= max(1e-13 * highest, 1e-12) if definite else lowest < -1e-6 * highest:
+        kind = "definite" if definite else "semidefinite"
+        raise ValueError(
+            f"{name} is not positive {kind} (lowest eigenvalue {lowest:.3g}); check its signs, "
+            "and leave out the ground's row and column"
+        )

@@ -1,0 +1,1 @@
+"""The Swayline service: ingest, workers, storage, dashboard and command line."""
