@@ -1,0 +1,180 @@
+"""A building as users describe it: an estimator's setup, plus units, limits and policies."""
+
+import json
+import tomllib
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from estimators import Options, Sensor, Setup
+from estimators.latent.options import LatentForceOptions
+from estimators.results import table_width
+from estimators.spec import MAX_FLOORS, MAX_SENSORS, Spec
+from estimators.spec.common import check_length
+from service.errors import UserError
+from service.units import si_factor
+
+ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+MAX_RESULT_VALUES = 8_000_000  # that one packet may turn into: this bounds a worker's memory
+
+DriftRatio = Annotated[float, Field(ge=1e-12, le=1)]
+
+
+class Channel(Sensor):
+    """A sensor, with how its values are sent. `noise` is in `unit`."""
+
+    unit: str | None = Field(None, max_length=40, description="SI when absent")
+    scale: float = Field(1.0, description="Raw value to `unit`; negative flips the sensor")
+    column: str | None = Field(
+        None, min_length=1, max_length=256, description="In a record; the name when absent"
+    )
+    file: str | None = Field(
+        None, min_length=1, max_length=256, description="Pattern over the records' file names"
+    )
+
+    @field_validator("scale")
+    @classmethod
+    def _usable_scale(cls, scale: float) -> float:
+        if not 1e-18 <= abs(scale) <= 1e18:
+            raise ValueError("scale must be between 1e-18 and 1e18 in size, and not zero")
+        return scale
+
+    @model_validator(mode="after")
+    def _convertible(self) -> Self:
+        factor = si_factor(self.unit, self.quantity)
+        if self.noise is not None and not 1e-15 <= self.noise * factor <= 1e12:
+            raise ValueError(f"noise is {self.noise * factor:g} in SI units; give 1e-15 to 1e12")
+        return self
+
+    @property
+    def gain(self) -> float:
+        """Raw value to SI."""
+        return self.scale * si_factor(self.unit, self.quantity)
+
+    def in_si(self) -> Sensor:
+        noise = self.noise and self.noise * si_factor(self.unit, self.quantity)
+        return Sensor(name=self.name, quantity=self.quantity, floor=self.floor, noise=noise)
+
+
+class AlarmLimits(Spec):
+    """When alarms are raised. null turns one off."""
+
+    drift: DriftRatio | Annotated[list[DriftRatio], Field(max_length=MAX_FLOORS)] | None = Field(
+        1 / 400, description="Share of the storey's height: one for all, or one a storey"
+    )
+    comfort: Literal["office", "home"] | Annotated[float, Field(ge=1e-9, le=1e6)] | None = Field(
+        "office", description="A curve against the first frequency, or a peak in m/s²"
+    )
+    stiffness: float | None = Field(0.04, ge=0.001, lt=1, description="Least share lost")
+    sensors: bool = Field(True, description="Raise an alarm for a faulty sensor")
+    silence: float | None = Field(60, ge=0.1, le=1e7, description="Seconds without any packet")
+    hold: float = Field(60, ge=0, le=86400, description="Calm seconds that clear a motion alarm")
+
+
+class StreamPolicy(Spec):
+    """How much disorder in the packets is put up with."""
+
+    wait: float = Field(5, ge=0, le=600, description="Seconds that samples wait for stragglers")
+    jitter: float = Field(0.05, ge=0, le=1, description="Largest error of a timestamp, s")
+    max_gap: float = Field(30, ge=0, le=600, description="Longest gap predicted through, s")
+    dead_after: float = Field(10, ge=0.1, le=86400, description="Seconds a sensor may be missing")
+
+
+class Retention(Spec):
+    """How long results are kept. The service's own setting applies where one is absent."""
+
+    full_rate: float | None = Field(None, ge=1, le=7 * 86400, description="Seconds")
+
+
+class Building(Setup):
+    """One horizontal direction of a building."""
+
+    id: str = Field(pattern=ID_PATTERN, description="Letters, digits, '.', '_' and '-'")
+    name: str | None = Field(None, max_length=200, description="Shown in place of the id")
+    simulated: bool = Field(False, description="Marks the data as not measured")
+    sensors: Sequence[Channel] = Field(min_length=1, max_length=MAX_SENSORS)
+    estimator: Options = LatentForceOptions()
+    alarms: AlarmLimits = AlarmLimits()
+    stream: StreamPolicy = StreamPolicy()
+    history: Retention = Retention()
+
+    @model_validator(mode="after")
+    def _limit_for_each_storey(self) -> Self:
+        if isinstance(self.alarms.drift, list):
+            check_length("alarms.drift", len(self.alarms.drift), self.structure.floors, "storey")
+        return self
+
+    @cached_property
+    def setup(self) -> Setup:
+        """What the estimator is told, in SI units."""
+        return Setup(
+            sample_rate=self.sample_rate,
+            structure=self.structure,
+            sensors=[sensor.in_si() for sensor in self.sensors],
+            loads=self.loads,
+        )
+
+    @cached_property
+    def columns(self) -> dict[str, int]:
+        """Each sensor's place in a frame, by name."""
+        return {sensor.name: column for column, sensor in enumerate(self.sensors)}
+
+    @property
+    def max_samples(self) -> int:
+        """The most samples that a channel of one packet may hold."""
+        return MAX_RESULT_VALUES // max(table_width(self.structure.floors), len(self.sensors), 40)
+
+    def same_filter(self, other: "Building") -> bool:
+        """Whether a running filter can go on unchanged under `other`."""
+        return (
+            self.setup == other.setup
+            and self.estimator == other.estimator
+            and [s.gain for s in self.sensors] == [s.gain for s in other.sensors]
+        )
+
+    def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
+        # The inherited copy would keep the cached properties, stale after an update.
+        return self.model_validate({**self.model_dump(), **(update or {})})
+
+
+def load_building(path: str | Path) -> Building:
+    """Read a JSON or TOML file, in any usual text encoding."""
+    from service.records.text import read_text  # the records package imports this module
+
+    path = Path(path)
+    text = read_text(path)
+    suffix = path.suffix.lower()
+    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
+    try:
+        data = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    try:
+        return Building.model_validate(data)
+    except ValidationError as error:
+        lines = [f"  {field}: {message}" for field, message in explain(error)]
+        raise UserError("\n".join([f"{path} is not a valid building:", *lines])) from None
+
+
+def explain(error: ValidationError, most: int = 10) -> list[tuple[str, str]]:
+    """The field and the cause of each fault, without the offending input."""
+    faults = []
+    for fault in error.errors(include_url=False, include_input=False)[:most]:
+        steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
+        message = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "extra_forbidden":
+            message = "this key is not known; check its spelling, or remove it"
+        faults.append(("".join(steps).lstrip(".") or "building", message))
+    return faults
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f"the key {key!r} is given twice; keep one")
+        found[key] = value
+    return found

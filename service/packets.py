@@ -1,0 +1,191 @@
+"""Packets of samples, and the one validation that every way in shares."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+import struct
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from difflib import get_close_matches
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import orjson
+
+from estimators.arrays import Array
+from service.errors import UserError
+
+if TYPE_CHECKING:
+    from service.building import Building
+
+FORMAT_VERSION = 1
+MAX_AHEAD = 1800.0  # seconds; less than the hour by which a wrong time zone is off
+MAX_VALUE = 1e100  # scaling cannot overflow it
+EARLIEST = -2208988800.0  # the year 1900
+
+_HEADER = struct.Struct("<BdI")  # version, start, bytes of the names that follow
+_SAMPLE_TYPES = {float, int, type(None), np.float64}
+
+
+class PacketError(UserError):
+    """A refused packet. `field` is the path to the part at fault."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(message)
+        self.field = field
+
+
+@dataclass(frozen=True, eq=False)
+class Packet:
+    """Consecutive raw samples of some channels, all of one length. NaN is a missing sample."""
+
+    start: float
+    channels: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.channels.values()), ()))
+
+    def table(self) -> Array:
+        """(channels, samples)"""
+        return np.array(list(self.channels.values()), dtype=np.float64)
+
+    def to_bytes(self) -> bytes:
+        names = orjson.dumps(list(self.channels))
+        header = _HEADER.pack(FORMAT_VERSION, self.start, len(names))
+        return header + names + self.table().astype("<f8", copy=False).tobytes()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Packet:
+        version, start, size = _HEADER.unpack_from(data)
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"the packet has format {version} and this release reads {FORMAT_VERSION}; "
+                "upgrade Swayline"
+            )
+        names = orjson.loads(data[_HEADER.size : _HEADER.size + size])
+        table = np.frombuffer(data, "<f8", offset=_HEADER.size + size).reshape(len(names), -1)
+        return cls(start, dict(zip(names, table, strict=True)))
+
+
+def parse_time(value: object, field: str = "start") -> float:
+    """Unix seconds from a number, its text, or ISO 8601. A date with no zone is UTC."""
+    seconds = math.nan
+    try:
+        if isinstance(value, str):
+            seconds = _parse_text_time(value.strip())
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            seconds = float(value)
+    except (ValueError, OverflowError):
+        pass
+    if not math.isfinite(seconds):
+        raise PacketError(
+            field,
+            f"{field} is {_show(value)}; give Unix seconds, or ISO 8601 such as "
+            "2025-03-06T12:26:07.25Z",
+        )
+    return seconds
+
+
+def parse_packet(data: object, building: Building, now: float) -> Packet:
+    """Validate decoded JSON. `now` is the Unix time against which the future is judged."""
+    if not isinstance(data, dict):
+        raise PacketError("body", 'a packet is an object: {"start": t, "channels": {...}}')
+    for key in data:
+        if key not in ("start", "channels"):
+            raise PacketError(
+                _field(key), f"the key {_show(key)} is not known; a packet has start and channels"
+            )
+    if "start" not in data:
+        raise PacketError("start", "start is missing; give the time of the first sample")
+    start = parse_time(data["start"])
+    _check_plausible(start, now)
+    channels = data.get("channels")
+    if not isinstance(channels, dict) or not channels:
+        raise PacketError("channels", "channels must map one or more sensor names to samples")
+    _check_channels(channels, building)
+    return Packet(start, dict(zip(channels, _to_table(channels), strict=True)))
+
+
+def _parse_text_time(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        moment = datetime.fromisoformat(text.upper())
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _check_plausible(start: float, now: float) -> None:
+    if start < EARLIEST:
+        raise PacketError("start", f"start is {start:g}, before the year 1900; give Unix seconds")
+    if start <= now + MAX_AHEAD:
+        return
+    for unit, size in (("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9)):
+        if now / 10 < start / size < 2 * now:
+            raise PacketError(
+                "start", f"start is {start:.0f}, which looks like {unit}; give Unix seconds"
+            )
+    raise PacketError(
+        "start",
+        f"start is {start - now:.6g} s in the future, and at most {MAX_AHEAD:g} s is allowed; "
+        "check the gateway's clock and time zone",
+    )
+
+
+def _check_channels(channels: dict[Any, Any], building: Building) -> None:
+    first, known = next(iter(channels)), building.columns
+    for name, samples in channels.items():
+        if name not in known:
+            close = get_close_matches(_field(name), known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {_show(list(known))}"
+            problem = f"is not a sensor of {building.id!r}; {hint}"
+        elif not isinstance(samples, list) or not samples:
+            problem = "must be a list of one or more samples"
+        elif len(samples) != len(channels[first]):
+            problem = (
+                f"has {len(samples)} samples but {first!r} has {len(channels[first])}; "
+                "make the channels of one packet equal in length, with null for a missing sample"
+            )
+        else:
+            continue
+        raise PacketError(f"channels.{_field(name)}", f"channel {_show(name)} {problem}")
+    if len(channels[first]) > building.max_samples:
+        raise PacketError(
+            "channels",
+            f"the packet is {len(channels[first])} samples long and this building takes at most "
+            f"{building.max_samples}; send shorter packets",
+        )
+
+
+def _to_table(channels: dict[str, list[Any]]) -> Array:
+    rows = list(channels.values())
+    if _SAMPLE_TYPES.issuperset(map(type, chain.from_iterable(rows))):
+        try:
+            table = np.array(rows, dtype=np.float64)
+        except OverflowError:
+            pass
+        else:
+            if not (abs(table) > MAX_VALUE).any():
+                return table
+    name, index, sample = next(
+        (name, index, sample)
+        for name, samples in channels.items()
+        for index, sample in enumerate(samples)
+        if type(sample) not in _SAMPLE_TYPES or abs(sample or 0) > MAX_VALUE
+    )
+    found = "infinite or too large" if type(sample) in _SAMPLE_TYPES else _show(sample)
+    raise PacketError(
+        f"channels.{name}[{index}]",
+        f"sample {index} of channel {name!r} is {found}; send a finite number, "
+        "or null for a missing sample",
+    )
+
+
+def _show(value: object) -> str:
+    """A short quotation of a sender's value, which may be of any size."""
+    return "a huge number" if isinstance(value, int) and abs(value) > 1e30 else reprlib.repr(value)
+
+
+def _field(key: object) -> str:
+    return str(key)[:128].encode(errors="replace").decode()

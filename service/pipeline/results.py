@@ -1,0 +1,114 @@
+"""What the pipeline returns. Times are Unix seconds on the gateways' clock; values are SI."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from estimators import Estimates, Parameters
+from estimators.arrays import Array
+from estimators.results import ESTIMATE_FIELDS, FLOOR_FIELDS, TOTAL_FIELDS
+
+AlarmKind = Literal["drift", "comfort", "stiffness", "sensor"]
+MEASURES = ("mean", "rms", "std", "min", "max", "peak")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The estimates of consecutive samples. Never empty."""
+
+    time: Array  # (samples,), evenly spaced
+    estimates: Estimates
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def fields(self) -> dict[str, Array]:
+        return {"time": self.time} | {name: self.estimates[name] for name in ESTIMATE_FIELDS}
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Consecutive samples after alignment and before cleaning. NaN is a missing sample."""
+
+    time: Array  # (samples,), evenly spaced
+    values: Array  # (samples, sensors), in the building's order
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterRow:
+    """`time` is that of the last sample used; for the starting model, of the first sample."""
+
+    time: float
+    parameters: Parameters
+
+    def fields(self) -> dict[str, Array | float]:
+        return {"time": self.time, **self.parameters.fields()}
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """Reported twice under one id: when it is raised, and again with `cleared` set."""
+
+    id: str  # the same whatever the packet sizes and restarts; safe in a URL
+    kind: AlarmKind
+    time: float  # when it was raised
+    message: str
+    storey: int | None = None  # drift; stiffness where the structure has storeys
+    floor: int | None = None  # comfort
+    mode: int | None = None  # stiffness where it has none
+    sensor: str | None = None  # None for a silent gateway
+    fault: str | None = None  # the sensor's status, or "silent" for a gateway
+    value: float | None = None  # when raised: m, m/s², share of stiffness lost, or silent seconds
+    limit: float | None = None
+    peak: float | None = None  # drift and comfort, once cleared: the largest value reached
+    cleared: float | None = None  # when it ended
+
+    @property
+    def raised(self) -> bool:
+        return self.cleared is None
+
+    def fields(self) -> dict[str, Any]:
+        """Ready for JSON."""
+        return {**asdict(self), "state": "raised" if self.raised else "cleared"}
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The estimates of one ten-minute window, from `start` up to `end`."""
+
+    start: float
+    end: float
+    samples: int
+    table: Array  # (MEASURES, table width), with the columns of `Estimates.values`
+
+    def fields(self) -> dict[str, Array | float]:
+        """`time` (the start), `end`, `samples`, and `load_mean` ... `overturning_moment_peak`."""
+        by_measure = Estimates(0, self.table, self.table)
+        found: dict[str, Array | float] = {"time": self.start, "end": self.end}
+        found["samples"] = self.samples
+        for name in FLOOR_FIELDS + TOTAL_FIELDS:
+            for measure, row in zip(MEASURES, by_measure[name], strict=True):
+                found[f"{name}_{measure}"] = row
+        return found
+
+
+@dataclass(eq=False)
+class Results:
+    """Everything that one call gave, each list in time order."""
+
+    blocks: list[Block] = field(default_factory=list)
+    frames: list[Frames] = field(default_factory=list)
+    parameters: list[ParameterRow] = field(default_factory=list)
+    alarms: list[Alarm] = field(default_factory=list)
+    statistics: list[Statistics] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return any((self.blocks, self.frames, self.parameters, self.alarms, self.statistics))
+
+    def extend(self, later: Results) -> None:
+        self.blocks += later.blocks
+        self.frames += later.frames
+        self.parameters += later.parameters
+        self.alarms += later.alarms
+        self.statistics += later.statistics
