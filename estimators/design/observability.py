@@ -1,0 +1,152 @@
+"""What a method can and cannot tell from a set of sensors. Quick, and compiles nothing."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.dynamics import sensor_rows
+from estimators.latent.options import LatentForceOptions
+from estimators.methods import Options
+from estimators.published.identifiability import identifiable_directions, unidentified
+from estimators.published.layout import (
+    Layout,
+    floor_sensors,
+    particle_lag,
+    plan,
+    sampled_modes,
+    seen_shapes,
+    unseen_at_rest,
+)
+from estimators.published.options import (
+    AnyPublished,
+    LearningOptions,
+    ModalEmvuOptions,
+    ParticleOptions,
+    UnbiasedOptions,
+)
+from estimators.published.parametrisation import ByStorey, parametrise
+from estimators.spec import Setup
+
+
+@dataclass(frozen=True)
+class Observability:
+    static_load: bool  # a displacement or drift sensor is in use
+    load_patterns: int  # independent shapes of load that can be told apart
+    loaded_floors: int
+    parameters: bool  # every stiffness, or every tracked frequency, can be identified
+    warnings: list[str]
+
+
+def review(setup: Setup, options: Options | None = None) -> list[str]:
+    """Warnings about this choice. Raises UnsuitableError if the method cannot run at all."""
+    return observe(setup, options or LatentForceOptions()).warnings
+
+
+def observe(setup: Setup, options: Options) -> Observability:
+    layout = None if isinstance(options, LatentForceOptions) else plan(setup, options)
+    used = layout.used if layout else floor_sensors(setup, 0, 1, 2)
+    loaded = len(setup.loaded_floors)
+    positions = int(np.linalg.matrix_rank(sensor_rows(setup.sensors, setup.structure.floors)[used]))
+    patterns = min(positions, layout.patterns if layout else min(loaded, setup.dynamics.modes))
+    static = bool((used & floor_sensors(setup, 0)).any())
+    warnings = []
+    if loaded and not static:
+        warnings.append(
+            "the static load is not observed, so loads and displacements lack their mean and "
+            f"slow parts: {options.method} reads no displacement or drift sensor here"
+        )
+    if patterns < loaded:
+        warnings.append(
+            f"{loaded} floors are loaded, but only {patterns} load "
+            f"pattern{'s' * (patterns != 1)} can be told apart: "
+            "a single floor's load is interpolated, and far less certain than the base shear"
+        )
+    warnings += _about_modes(setup, seen_shapes(setup, used))
+    if isinstance(options, LatentForceOptions):
+        doubts = list(_about_statistical_fit(setup, positions)) if options.identify else []
+        learns = options.identify
+    else:
+        assert layout is not None
+        warnings += _about_method(setup, options, layout)
+        doubts = list(_about_parameters(setup, options, layout))
+        learns = isinstance(options, LearningOptions) and options.identify
+    return Observability(static, patterns, loaded, learns and not doubts, warnings + doubts)
+
+
+def _listed(items: Iterable[object]) -> str:
+    names = [str(item) for item in items]
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _about_modes(setup: Setup, seen: np.ndarray) -> Iterator[str]:
+    dynamics = setup.dynamics
+    main, sampled = min(3, dynamics.modes), sampled_modes(setup)
+    if sampled < main:
+        frequency = dynamics.frequencies[sampled]
+        yield (
+            f"mode {sampled + 1}, at {frequency:.3g} Hz, is too fast for this sample rate: "
+            f"sample at {2.5 * frequency:.3g} Hz or more"
+        )
+    shapes = dynamics.shapes[:, :main]
+    drifts = abs(np.diff(shapes, axis=0, prepend=0)).max(axis=0)
+    for mode in np.flatnonzero(abs(seen[:, :main]).max(axis=0) < 0.1 * drifts):
+        yield (
+            f"every sensor is near a node of mode {mode + 1}: "
+            f"add one on floor {abs(shapes[:, mode]).argmax() + 1}"
+        )
+
+
+def _about_statistical_fit(setup: Setup, positions: int) -> Iterator[str]:
+    # Each sampled mode gives its frequency, and the ratios of its shape between the sensors.
+    facts, storeys = sampled_modes(setup) * positions, setup.structure.floors
+    if setup.structure.type == "shear" and facts < storeys:
+        yield (
+            f"these sensors fix at most {facts} combinations of the {storeys} storey stiffnesses: "
+            "rely on the frequencies, or add sensors or sample faster"
+        )
+
+
+def _about_method(setup: Setup, options: AnyPublished, layout: Layout) -> Iterator[str]:
+    idle = np.flatnonzero(floor_sensors(setup, 0, 1, 2) & ~layout.used)
+    if len(idle):
+        yield f"{options.method} does not use {_listed(setup.sensors[i].name for i in idle)}"
+    unseen = unseen_at_rest(setup, layout).shape[1]
+    if 0 < unseen < layout.patterns:
+        yield (
+            f"the static load is seen in {layout.patterns - unseen} of its {layout.patterns} "
+            "patterns: how the mean load is spread over the floors is assumed"
+        )
+    if unseen and isinstance(options, UnbiasedOptions) and options.drift_cure == "none":
+        yield "with drift_cure set to none, loads and displacements drift without limit"
+    if isinstance(options, ParticleOptions):
+        if lag := particle_lag(setup, options, layout):
+            yield f"the drift correction delays the estimates by {lag / setup.sample_rate:.3g} s"
+        elif unseen and options.proposal == "prior":
+            yield "without the drift correction, loads and displacements drift without limit"
+        if options.proposal == "prior" and layout.patterns > 2:
+            yield "blind draws collapse with more than two unknown loads: set proposal to guided"
+
+
+def _about_parameters(setup: Setup, options: AnyPublished, layout: Layout) -> Iterator[str]:
+    if not isinstance(options, LearningOptions):
+        yield (
+            f"{options.method} takes stiffness and damping as given: "
+            "they are never shown as converged, and raise no stiffness alarm"
+        )
+        return
+    extended = isinstance(options, ModalEmvuOptions)
+    if not options.identify or (isinstance(options, ModalEmvuOptions) and options.load_prior):
+        return
+    kind = options.parameters if isinstance(options, ModalEmvuOptions) else "auto"
+    unknowns = parametrise(setup, layout.modes, kind)
+    count = unknowns.size if extended else unknowns.springs
+    directions = identifiable_directions(setup, layout, unknowns, count)
+    left = np.flatnonzero(unidentified(directions, unknowns.springs)) + 1
+    if len(left):
+        what = "stiffness of storey" if isinstance(unknowns, ByStorey) else "frequency of mode"
+        yield (
+            f"the {what} {_listed(left)} cannot be identified, because a free load explains any "
+            "value: name fewer loads.floors than there are measured floors, "
+            f"{'set estimator.load_prior, ' * extended}or use latent-force"
+        )

@@ -1,0 +1,1 @@
+"""Five published methods, and the algebra they share."""
