@@ -1,0 +1,178 @@
+"""Turning a table's lines into numbers: quickly where they are plain, cell by cell where not."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from estimators.arrays import Array
+from service.packets import MAX_VALUE
+from service.records.dates import Dates
+from service.records.layout import SPACES, filled_width, is_comment, is_value, split
+from service.records.numbers import Numbers, is_missing
+from service.records.stamps import TimeColumn
+from service.records.text import Chunk
+from service.records.tracks import RecordError, Rows
+
+_COMMENT_STARTS = frozenset("#%/`")
+
+
+@dataclass
+class CellReader:
+    """Reads one file's chunks, in order."""
+
+    path: Path
+    separator: str
+    names: Sequence[str]
+    columns: Sequence[int]
+    time: TimeColumn | None
+    least_width: int  # a row with fewer cells has lost one, so the rest may have shifted
+    numbers: Numbers = field(default_factory=Numbers)
+    repeats: Sequence[Sequence[str]] = ()  # header rows, which recur where files were joined
+    missing: Sequence[float] = ()  # values that the format reserves for a failed reading
+    _empty_line: int | None = field(default=None, init=False)
+
+    def read(self, chunk: Chunk) -> Rows:
+        time = self.time
+        counted = time.columns if time and not time.dates else ()
+        wanted = [*self.columns, *counted]
+        places = np.arange(chunk.first, chunk.first + len(chunk.lines))
+        table = self._plain(chunk.lines, wanted) if not time or counted else None
+        stated = None
+        if table is None:
+            places, rows = self._data_rows(chunk)
+            self.numbers.learn(cells[i] for cells in rows[:200] for i in wanted)
+            table = np.column_stack([self._column(rows, i, places) for i in wanted])
+            if time and time.dates:
+                stated = self._stamps(rows, time.columns, time.dates, places)
+        values = table[:, : len(self.columns)]
+        values[np.isin(values, self.missing)] = np.nan
+        self._check_finite(values, places)
+        if not time:
+            return Rows(values, None, places, chunk.fraction)
+        stated = table[:, -1] if stated is None else stated
+        timed = abs(stated) < 1e20
+        if (lost := ~timed & ~np.isnan(values).all(axis=1)).any():
+            raise self._error("this row has values but no time; add it", places[lost][0])
+        return Rows(values[timed], time.in_seconds(stated[timed]), places[timed], chunk.fraction)
+
+    def _plain(self, lines: list[str], wanted: list[int]) -> Array | None:
+        """Every line a full row of plain numbers, or None."""
+        text, separator = "".join(lines), self.separator
+        if '"' in text or self._empty_line or separator == "\n" or not text.strip():
+            return None
+        if any(mark in text for mark in _COMMENT_STARTS) and any(map(is_comment, lines)):
+            return None
+        if separator == SPACES:
+            widths = {len(line.split()) for line in lines}
+        else:
+            widths = {line.count(separator) + 1 for line in lines}
+        if min(widths) < self.least_width or max(widths) > len(self.names):
+            return None
+        if separator != "," and "," in text:
+            if self.numbers.mark != "," or "." in text:
+                return None
+            lines = text.replace(",", ".").splitlines()
+        elif self.numbers.mark == ",":
+            return None
+        delimiter = None if separator == SPACES else separator
+        try:
+            table = np.loadtxt(lines, delimiter=delimiter, usecols=wanted, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return table if len(table) == len(lines) else None
+
+    def _data_rows(self, chunk: Chunk) -> tuple[Array, list[list[str]]]:
+        places, rows = [], []
+        for number, line in enumerate(chunk.lines, chunk.first):
+            if line.lstrip()[:1] in _COMMENT_STARTS and is_comment(line):
+                continue
+            cells = split(line, self.separator)
+            filled = filled_width(cells)
+            if not filled and line.strip() != '""':
+                if not self.time and len(cells) >= self.least_width:
+                    self._empty_line = self._empty_line or number
+            elif cells not in self.repeats and not self._is_remark(cells):
+                self._check_row(cells, filled, number)
+                places.append(number)
+                rows.append(cells + [""] * (len(self.names) - len(cells)))
+        return np.array(places, dtype=int), rows
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        """Words alone. Without a time column, a full row of them may stand for a sample."""
+        if cells and cells[0].strip(' "-+')[:1].isdigit():
+            return False
+        if not self.time and len(cells) >= self.least_width:
+            return False
+        return not any(map(is_value, cells)) and not all(map(is_missing, cells))
+
+    def _check_row(self, cells: list[str], filled: int, number: int) -> None:
+        if self._empty_line:
+            raise self._error(
+                "with no time column, this empty row could be a missing sample or mere spacing; "
+                "write nan in its cells, or delete it",
+                self._empty_line,
+            )
+        if len(cells) < self.least_width:
+            raise self._error(
+                f"this row has {len(cells)} cells and the table has {self.least_width} columns; "
+                "complete it, or delete it if it was cut short",
+                number,
+            )
+        if filled > len(self.names):
+            hint = "check the header's separators"
+            if self.separator == ",":
+                hint = "if numbers hold commas, quote them or separate the cells with semicolons"
+            raise self._error(
+                f"this row has {filled} cells and the table has {len(self.names)} columns; {hint}",
+                number,
+            )
+
+    def _column(self, rows: list[list[str]], column: int, places: Array) -> Array:
+        cells = [row[column] for row in rows]
+        text = "\n".join(cells)
+        if "," in text:
+            self.numbers.learn(cells)
+        mark = self.numbers.mark or "."
+        if ("." if mark == "," else ",") not in text and "_" not in text:
+            try:
+                return np.array([float(cell.replace(",", ".") or math.nan) for cell in cells])
+            except ValueError:
+                pass
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = self.numbers.parse(cell)
+            except ValueError as error:
+                raise self._error(f"in {self._title(column)}, {error}", places[row]) from None
+        return values
+
+    def _stamps(
+        self, rows: list[list[str]], columns: tuple[int, ...], dates: Dates, places: Array
+    ) -> Array:
+        stated = np.full(len(rows), np.nan)
+        for row, cells in enumerate(rows):
+            stamp = " ".join([cells[i].strip() for i in columns])
+            try:
+                stated[row] = dates.parse(stamp)
+            except ValueError as error:
+                if not is_missing(stamp):
+                    raise self._error(str(error), places[row]) from None
+        return stated
+
+    def _check_finite(self, values: Array, places: Array) -> None:
+        rows, columns = np.nonzero(abs(values) > MAX_VALUE)
+        if len(rows):
+            raise self._error(
+                f"in {self._title(self.columns[columns[0]])}, the value is infinite or too large; "
+                "leave the cell empty to mark a missing sample",
+                places[rows[0]],
+            )
+
+    def _title(self, column: int) -> str:
+        return f"column {self.names[column].strip()!r}"
+
+    def _error(self, problem: str, line: int) -> RecordError:
+        return RecordError(self.path, problem, int(line))

@@ -1,0 +1,154 @@
+"""A building's records, whatever their formats, as one stream of packets."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from service.building import Building
+from service.errors import UserError
+from service.packets import Packet
+from service.records import labview
+from service.records.clock import Clock, Run
+from service.records.columns import may_be_in, wanted_name
+from service.records.merge import Feed, merge
+from service.records.miniseed import is_miniseed, open_miniseed
+from service.records.table import open_table
+from service.records.text import HEAD_BYTES, detect_encoding, read_head, read_lines
+from service.records.tracks import RecordError, Track
+
+_HEAD_LINES = 1000
+
+
+def read_packets(
+    building: Building,
+    paths: Sequence[Path | str],
+    *,
+    rows: int = 4096,
+    progress: Callable[[float], object] | None = None,
+    partial: bool = False,
+) -> Iterator[Packet]:
+    """Raw values by sensor name, in time order, at most `rows` samples a packet.
+
+    Headers are checked at once, and the rest as it is read. `progress` is given the share read
+    so far. With `partial`, the records need not hold every sensor.
+    """
+    unique = {Path(path).resolve(): Path(path) for path in paths}
+    found = [_Found.of(track) for path in unique.values() for track in _open(path, building)]
+    _check_together(building, found, partial)
+    origin = min((item.start or 0.0 for item in found), default=0.0)
+    chains: dict[tuple[str, ...], list[Track]] = defaultdict(list)
+    for item in sorted(found, key=lambda item: item.start or 0.0):
+        chains[item.track.sensors].append(item.track)
+    reading = _Reading(building, [item.track for item in found], progress)
+    feeds = [Feed(names, reading.runs(tracks, origin)) for names, tracks in chains.items()]
+    rows = min(rows, building.max_samples)
+    return merge(feeds, building.sample_rate, rows, lead=building.stream.wait / 4)
+
+
+def _open(path: Path, building: Building) -> list[Track]:
+    head = read_head(path)
+    sensors = [sensor for sensor in building.sensors if may_be_in(sensor, path)]
+    if not sensors:
+        patterns = ", ".join(dict.fromkeys(repr(s.file) for s in building.sensors[:30]))
+        raise RecordError(path, f"its name fits no sensor's `file` ({patterns}); leave it out")
+    if is_miniseed(head):
+        return open_miniseed(path, sensors)
+    encoding = detect_encoding(path, head, [wanted_name(sensor) for sensor in sensors])
+    if len(head) == HEAD_BYTES and b"\n" not in head and b"\r" not in head:
+        raise RecordError(path, "the first line has no end; a record has one row a sample")
+    lines = [line for chunk in islice(read_lines(path, encoding), 1) for line in chunk.lines]
+    if lines and lines[0].startswith(labview.SIGNATURE):
+        return labview.open_labview(path, encoding, sensors)
+    return open_table(path, encoding, lines[:_HEAD_LINES], sensors, 1 / building.sample_rate)
+
+
+@dataclass(frozen=True)
+class _Found:
+    track: Track
+    start: float | None  # None without a time column
+
+    @classmethod
+    def of(cls, track: Track) -> "_Found":
+        rows = next(filter(len, track.read()), None)
+        if rows is None:
+            raise RecordError(
+                track.path, "found no rows of numbers; check that the export has data"
+            )
+        return cls(track, None if rows.times is None else float(rows.times[0]))
+
+    @property
+    def clock(self) -> str:
+        if self.track.device_clock:
+            return "a device's own clock"
+        return "calendar time" if abs(self.start or 0) > 1e8 else "time from the record's start"
+
+
+def _check_together(building: Building, found: list[_Found], partial: bool) -> None:
+    holders: dict[str, _Found] = {}
+    for item in found:
+        if item.clock != found[0].clock:
+            raise RecordError(
+                item.track.path,
+                f"this file has {item.clock} and {found[0].track.path} has {found[0].clock}, so "
+                "they cannot be lined up; give them one kind of time column",
+            )
+        for name in item.track.sensors:
+            other = holders.setdefault(name, item)
+            if other is not item and None in (item.start, other.start):
+                raise RecordError(
+                    item.track.path,
+                    f"sensor {name!r} is also in {other.track.path}, and without time columns "
+                    "their order is not known; set the sensor's `file`, or join the files",
+                )
+    absent = [sensor for sensor in building.sensors if sensor.name not in holders]
+    if absent and not (partial and holders):
+        sensor = absent[0]
+        where = f"no record named {sensor.file!r}" if sensor.file else "no record"
+        more = f" (nor for {len(absent) - 1} more)" if absent[1:] else ""
+        raise UserError(
+            f"{where} has the column {wanted_name(sensor)!r} for sensor {sensor.name!r}{more}; "
+            "add its file, correct its `column` or `file`, or remove the sensor from the building"
+        )
+
+
+class _Reading:
+    """Watches every run go by, for progress and for files that overlap."""
+
+    def __init__(
+        self, building: Building, tracks: list[Track], progress: Callable[[float], object] | None
+    ) -> None:
+        self._building, self._progress = building, progress
+        self._sizes = {track: track.path.stat().st_size for track in tracks}
+        self._total, self._read = sum(self._sizes.values()), 0.0
+        self._spans: dict[str, dict[Track, tuple[float, float]]] = defaultdict(dict)
+
+    def runs(self, tracks: list[Track], origin: float) -> Iterator[Run]:
+        clock = Clock(self._building.sample_rate, self._building.stream.jitter, origin)
+        for track in tracks:
+            fraction = 0.0
+            for run in clock.runs(track):
+                self._check_overlap(track, run)
+                yield run
+                self._advance(track, run.rows.fraction - fraction)
+                fraction = run.rows.fraction
+            self._advance(track, 1 - fraction)
+
+    def _advance(self, track: Track, share: float) -> None:
+        self._read += share * self._sizes[track]
+        if self._progress:
+            self._progress(min(self._read / self._total, 1.0))
+
+    def _check_overlap(self, track: Track, run: Run) -> None:
+        margin = run.step / 2
+        for name in track.sensors:
+            spans = self._spans[name]
+            for other, (start, end) in spans.items():
+                if other is not track and run.start + margin < end and start + margin < run.end:
+                    raise track.error(
+                        f"sensor {name!r} has samples for this time in {other.path} too; set the "
+                        "sensor's `file`, or leave one of the files out",
+                        run.rows.places[0],
+                    )
+            spans[track] = spans.get(track, (run.start,))[0], run.end

@@ -1,0 +1,121 @@
+"""Finding a table's time column, and turning its cells into seconds."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.arrays import Array
+from service.records.columns import fold, name_and_unit
+from service.records.dates import DAY, Dates, has_time_of_day, is_date, is_time_of_day
+from service.records.numbers import Numbers, is_number
+
+_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "μs", "usec", "micros", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanosecond", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hours"), 3600.0),
+}
+_TIME_NAME = re.compile(
+    r"(?:(?:elapsed|relative|rel\.?|unix|epoch|utc|posix|date|sample) ?)?"
+    r"(?:t|time|times|time ?stamp|ts|epoch|elapsed|unix|utc|seconds|secs?|millis|micros|x value"
+    r"|zeit|zeitstempel|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間)"
+    rf"(?:[ /,]+(?:in )?(?:utc|unix|elapsed|{'|'.join(_UNITS)}))?"
+)
+# Movella (Xsens) DOT: microseconds since the sensor was switched on, in 32 bits.
+_DEVICE_CLOCK = "sampletimefine"
+_DEVICE_WRAP = 2**32 * 1e-6
+
+
+def is_time_name(heading: str) -> bool:
+    name = fold(name_and_unit(heading)[0])
+    return name == _DEVICE_CLOCK or bool(_TIME_NAME.fullmatch(name))
+
+
+@dataclass
+class TimeColumn:
+    """One column of numbers or stamps, or a date and a time of day side by side."""
+
+    columns: tuple[int, ...]
+    dates: Dates | None = None  # None for numbers
+    unit: float = 1.0
+    wrap: float | None = None  # seconds after which the clock starts again from 0
+    device_clock: bool = False
+    _last: float | None = field(default=None, init=False)
+
+    def in_seconds(self, stated: Array) -> Array:
+        """Call with the file's rows in order."""
+        seconds = stated / round(1 / self.unit) if self.unit < 1 else stated * self.unit
+        if self.wrap and len(seconds):
+            before = seconds[0] if self._last is None else self._last
+            turns = np.cumsum(np.round(np.diff(seconds, prepend=before) / self.wrap))
+            seconds = seconds - turns * self.wrap
+            self._last = float(seconds[-1])
+        return seconds
+
+
+def find_time(
+    names: Sequence[str] | None,
+    sample: Sequence[Sequence[str]],
+    units: Sequence[Sequence[str]],
+    taken: set[int],
+    step: float,
+) -> TimeColumn | None:
+    """`sample` and `units` hold, for each column, some of its cells and the notes above it."""
+    free = [i for i, cells in enumerate(sample) if i not in taken and cells]
+    dated = [i for i in free if is_date(sample[i][0])]
+    clocks = [i for i in free if is_time_of_day(sample[i][0])]
+    stamps = [i for i in dated if any(map(has_time_of_day, sample[i]))]
+    counts = [i for i in free if names and is_time_name(names[i]) and is_number(sample[i][0])]
+    if stamps:
+        # Stamps that repeat are too coarse to beat a column of seconds beside them.
+        if not counts or len(set(sample[stamps[0]])) == len(sample[stamps[0]]):
+            return TimeColumn((stamps[0],), Dates(sample[stamps[0]]))
+    elif dated and clocks:
+        return TimeColumn((dated[0], clocks[0]), Dates(sample[dated[0]]))
+    elif clocks and not counts:
+        return TimeColumn((clocks[0],), Dates(), wrap=DAY)
+    if names and counts:
+        return _counted(counts[0], names[counts[0]], sample[counts[0]], units[counts[0]])
+    if dated:
+        return TimeColumn((dated[0],), Dates(sample[dated[0]]))
+    if names is None and len(sample) > 1 and 0 in free and _rises_evenly(sample[0], step):
+        return _counted(0, "", sample[0], [])
+    return None
+
+
+def _counted(column: int, heading: str, cells: Sequence[str], notes: Sequence[str]) -> TimeColumn:
+    name, unit = name_and_unit(heading)
+    if fold(name) == _DEVICE_CLOCK:
+        return TimeColumn((column,), unit=1e-6, wrap=_DEVICE_WRAP, device_clock=True)
+    for stated in (unit, re.split(r"[ /,]", fold(name))[-1], *notes):
+        if (word := fold(stated).strip("()[]")) in _UNITS:
+            return TimeColumn((column,), unit=_UNITS[word])
+    # Unix time shows its unit by its size: 1e11 s is in the year 5138, 1e11 ms in 1973.
+    size = abs(_numbers(cells)[:1]).sum()
+    power = sum(size > limit for limit in (1e11, 1e14, 1e17))
+    return TimeColumn((column,), unit=1e-3**power)
+
+
+def _numbers(cells: Sequence[str]) -> Array:
+    numbers = Numbers()
+    numbers.learn(cells)
+    try:
+        return np.array([numbers.parse(cell) for cell in cells])
+    except ValueError:
+        return np.zeros(0)
+
+
+def _rises_evenly(cells: Sequence[str], step: float) -> bool:
+    """A first column with no heading is time if it looks like nothing else. Row numbers are not."""
+    values = _numbers(cells)
+    if len(values) < 3 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    usual = float(np.median(steps))
+    if usual == 1 and step != 1:
+        return False
+    return usual > 0 and bool(np.mean(abs(steps - usual) <= 0.51 * usual) > 0.9)

@@ -1,0 +1,89 @@
+"""Delimited text: CSV and its relatives, Campbell Scientific's TOA5 among them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from service.building import Channel
+from service.records.cells import CellReader
+from service.records.columns import check_unit, fold, match_columns, name_and_unit, wanted_name
+from service.records.layout import Layout, filled_width, find_layout, is_comment, is_value, split
+from service.records.stamps import find_time, is_time_name
+from service.records.text import Chunk, read_lines
+from service.records.tracks import Rows, Track
+
+# A TOA5 logger writes these for a reading that failed or overflowed its two-byte number.
+_TOA5_MISSING = (-7999.0, 7999.0, -math.inf, math.inf)
+_REMARK_COLUMNS = {"comment", "comments", "note", "notes", "remark", "remarks", "event", "marker"}
+_SAMPLE_ROWS = 64
+
+
+def open_table(
+    path: Path, encoding: str, head: list[str], sensors: Sequence[Channel], step: float
+) -> list[Track]:
+    wanted = {fold(wanted_name(sensor)) for sensor in sensors}
+
+    def is_sensor(cell: str) -> bool:
+        return fold(cell) in wanted or fold(name_and_unit(cell)[0]) in wanted
+
+    layout = find_layout(
+        path, head, lambda cell: is_time_name(cell) or (is_sensor(cell) and not is_value(cell))
+    )
+    header = layout.header
+    names = header.cells if header else [str(i + 1) for i in range(layout.width)]
+    sample = _sample(head, layout, len(names))
+    units = [_units(layout, column, names) for column in range(len(names))]
+    taken = {i for i, name in enumerate(names) if is_sensor(name)}
+    notes = [[unit for _, unit in column] for column in units]
+    time = find_time(names if header else None, sample, notes, taken, step)
+    free = [
+        i
+        for i in range(len(names))
+        if not (time and i in time.columns) and (sample[i] or (header and names[i].strip()))
+    ]
+    columns = match_columns(path, sensors, names, free)
+    for sensor in sensors:
+        for line, unit in units[columns[sensor.name]] if sensor.name in columns else ():
+            check_unit(path, sensor, unit, line)
+    least = filled_width(names) if header else max(free) + 1
+    if fold(names[least - 1]) in _REMARK_COLUMNS and least - 1 not in columns.values():
+        least -= 1
+
+    def read() -> Iterator[Rows]:
+        reader = CellReader(
+            path,
+            layout.separator,
+            names,
+            list(columns.values()),
+            time and replace(time),
+            least,
+            repeats=[row.cells for row in (header, *layout.notes[-8:]) if row],
+            missing=_TOA5_MISSING if head[0].lstrip('"').startswith("TOA5") else (),
+        )
+        for chunk in read_lines(path, encoding):
+            skip = max(layout.first_line - chunk.first, 0)
+            yield reader.read(Chunk(chunk.first + skip, chunk.lines[skip:], chunk.fraction))
+
+    return [Track(path, tuple(columns), read, device_clock=bool(time and time.device_clock))]
+
+
+def _sample(head: list[str], layout: Layout, width: int) -> list[list[str]]:
+    """The first values of each column."""
+    lines = head[layout.first_line - 1 :][:_SAMPLE_ROWS]
+    rows = [split(line, layout.separator) for line in lines if not is_comment(line)]
+    return [
+        [cells[i].strip() for cells in rows if i < len(cells) and is_value(cells[i])]
+        for i in range(width)
+    ]
+
+
+def _units(layout: Layout, column: int, names: Sequence[str]) -> list[tuple[int, str]]:
+    """Whatever may be a column's unit, with its line: in its heading, under it, or labelled so."""
+    header = layout.header
+    found = [(header.line, name_and_unit(names[column])[1])] if header else []
+    for line, cells in layout.notes:
+        below = header is not None and line > header.line
+        if (below or "unit" in cells[0].casefold()) and len(cells) >= filled_width(names):
+            found += [(line, cell) for cell in cells[column : column + 1]]
+    return found
