@@ -60,13 +60,32 @@ def steady_covariance(transition: Array, noise: Array, information: Array) -> Ar
 
     `information` is Hᵀ R⁻¹ H. Each round of the doubling algorithm doubles the samples covered.
     """
-    a, g, p = transition.T, information, noise
-    size = len(a)
+    maps = transition.T, information, noise
     for _ in range(50):
-        solved = np.linalg.solve(np.eye(size) + g @ p, np.hstack([a, g]))
-        change = a.T @ p @ solved[:, :size]
-        g = symmetric(g + a @ solved[:, size:] @ a.T)
-        a, p = a @ solved[:, :size], symmetric(p + change)
-        if np.all(abs(np.diag(change)) <= 1e-9 * np.diag(p)):
+        before, maps = np.diag(maps[2]), _double(*maps)
+        if np.all(abs(np.diag(maps[2]) - before) <= 1e-9 * before):
             break
-    return p
+    return maps[2]
+
+
+def advance_covariance(
+    transition: Array, noise: Array, information: Array, start: Array, doublings: int
+) -> Array:
+    """The predicted covariance of `steady_covariance`, 2**doublings samples after `start`."""
+    scale = np.sqrt(np.maximum(np.diag(start), 1e-200))
+    both = np.outer(scale, scale)
+    a, g, p = transition.T * scale[:, None] / scale, information * both, noise / both
+    for _ in range(doublings):
+        a, g, p = _double(a, g, p)
+    start = start / both
+    return symmetric(both * (p + a.T @ start @ np.linalg.solve(np.eye(len(a)) + g @ start, a)))
+
+
+def _double(a: Array, g: Array, p: Array) -> tuple[Array, Array, Array]:
+    """The map X -> P + Aᵀ X (I + G X)⁻¹ A, applied twice, has the same form."""
+    inverse = np.linalg.inv(np.eye(len(a)) + g @ p)
+    ahead = a @ inverse
+    doubled = ahead @ a
+    # Entries this small would soon be denormal numbers, on which arithmetic is very slow.
+    doubled[abs(doubled) < 1e-100] = 0
+    return doubled, symmetric(g + ahead @ g @ a.T), symmetric(p + a.T @ (p @ inverse) @ a)

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 MAX_FLOORS = 256
 MAX_SENSORS = 512
-MAX_SAMPLE_RATE = 5000.0
+MAX_SAMPLE_RATE = 100_000.0
 
 # Wide enough for a table-top model and a tower, narrow enough that products cannot overflow.
 Positive = Annotated[float, Field(ge=1e-9, le=1e18)]

@@ -40,7 +40,7 @@ class Loads(Spec):
 class Setup(Spec):
     """A structure with its sensors. Samples have a column for each sensor, in this order."""
 
-    sample_rate: float = Field(ge=0.01, le=MAX_SAMPLE_RATE, description="Hz")
+    sample_rate: float = Field(ge=1e-6, le=MAX_SAMPLE_RATE, description="Hz")
     structure: Structure
     sensors: Sequence[Sensor] = Field(min_length=1, max_length=MAX_SENSORS)
     loads: Loads | None = Field(None, description="Every floor when absent")

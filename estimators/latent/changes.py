@@ -1,0 +1,73 @@
+"""How beliefs carry over from one stretch of evidence to the next, and tests for a sudden change."""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.latent.likelihood import Quadratic
+from estimators.latent.model import Gaussian, Model
+
+# Stds of the slow wander of sound buildings, with temperature and amplitude, over one hour.
+_COMMON_WANDER, _STOREY_WANDER, _DAMPING_WANDER = 0.004, 0.002, 0.05
+_LONGEST_WANDER = 100.0  # hours; the wander is seasonal, not endless
+_STOREY_JUMP, _COMMON_JUMP = 0.15, 0.08  # stds of a sudden change
+FITS = 1.6  # a misfit below this is within chance and ordinary unsteadiness
+
+
+def carry_over(
+    model: Model, belief: Gaussian, seconds: float, same_weather: bool, misfit: float = 1
+) -> Gaussian:
+    """The prior for the next stretch: the structure is remembered, the load mostly forgotten."""
+    start, part = model.prior, model.structural
+    memory = np.full(model.size, 0.98 if same_weather else 0.0)
+    memory[model.noise] = 0.995 if same_weather else 0.98
+    memory[part] = 1
+    fresh = np.sqrt(1 - memory**2)
+    covariance = belief.covariance * np.outer(memory, memory)
+    covariance += start.covariance * np.outer(fresh, fresh)
+    if model.identify:
+        structural = covariance[part, part]
+        variances, limits = np.diag(structural).copy(), np.diag(model.structure.prior)
+        room = np.clip(1 - variances / limits, 0, 1)
+        # A wrong model errs the same way every time, so repeating it must not add certainty.
+        structural *= 1 + max(0, 1 - FITS / misfit) * room.min()
+        hours = min(seconds / 3600, _LONGEST_WANDER)
+        wander = np.full(len(structural), _DAMPING_WANDER**2 * min(hours, 10))
+        # The second term is the curvature that a Gaussian loses while storeys are still vague.
+        wander[model.springs] = _STOREY_WANDER**2 * hours + variances[model.springs] ** 2 / 2
+        structural += np.diag(wander * room)
+        structural[model.springs, model.springs] += _COMMON_WANDER**2 * hours * room[0]
+    return Gaussian(start.mean + memory * (belief.mean - start.mean), covariance)
+
+
+def jump_odds(model: Model, quadratic: Quadratic, prior: Gaussian, temper: float) -> Array:
+    """Log Bayes factors of a sudden change in each stiffness alone, and last in all together."""
+    information = quadratic.information / temper
+    pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
+    shield = np.eye(model.size) + information @ prior.covariance
+    solved = np.linalg.solve(shield, np.column_stack([pull, information[:, model.springs]]))
+    pull, information = solved[model.springs, 0], solved[model.springs, 1:]
+    pulls, weights = np.r_[pull, pull.sum()], np.r_[np.diag(information), information.sum()]
+    sizes = np.r_[np.full(len(pull), _STOREY_JUMP), _COMMON_JUMP] ** 2
+    weights = np.maximum(weights, 0)
+    odds: Array = (pulls**2 / (weights + 1 / sizes) - np.log1p(sizes * weights)) / 2
+    return odds
+
+
+def allow_jumps(model: Model, prior: Gaussian, chances: Array) -> Gaussian:
+    """Widen the prior for each change of `jump_odds`, as far as its chance warrants."""
+    covariance = prior.covariance.copy()
+    springs = covariance[model.springs, model.springs]
+    springs += np.diag(chances[:-1] * _STOREY_JUMP**2) + chances[-1] * _COMMON_JUMP**2
+    return Gaussian(prior.mean, covariance)
+
+
+def explain_jump(model: Model, quadratic: Quadratic, prior: Gaussian) -> Gaussian | None:
+    """The prior that admits the fewest changes the evidence demands; None if it demands none."""
+    widened = None
+    for _ in range(model.structure.springs + 1):
+        odds = jump_odds(model, quadratic, widened or prior, max(1, quadratic.misfit))
+        if odds.max() < (6 if widened else 12):
+            break
+        # A close rival stays open until more evidence tells the two apart.
+        widened = allow_jumps(model, widened or prior, np.exp((odds - odds.max()) / 2))
+    return widened

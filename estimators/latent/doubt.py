@@ -1,0 +1,78 @@
+"""What the uncertainty of stiffness and damping adds to that of the estimates.
+
+An error dZ in the structure acts like a false load -dZ q. The filter takes part of it for a real
+load and part it never sees. This is worked out for the slow sway and for the lowest resonances.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.dynamics import Dynamics
+from estimators.latent.kalman import Gain
+from estimators.latent.model import Model
+from estimators.latent.statespace import StateSpace
+from estimators.latent.structure import respond
+from estimators.results import output_matrix
+
+_RESONANCES = 2
+_SLOW = 0.005  # of the first frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    spring_forces: Array  # (springs, states): the force in each under the state's load
+    slow_error: Array  # (table width, springs): the error that a false force in each causes
+    root: Array  # of the covariance of log stiffness
+    swings: Array  # (2 resonances, states): amplitude in phase, then in quadrature
+    resonant: Array  # (2 resonances, table width): variance for a unit of each
+
+    @classmethod
+    def of(
+        cls, model: Model, theta: Array, covariance: Array, space: StateSpace, gain: Gain
+    ) -> "Doubt":
+        """`covariance` is that of the structure's parameters."""
+        dynamics, springs = model.structure.dynamics(theta), model.springs
+        terms = model.structure.sensitivity(theta, dynamics)
+        kept, states = space.shapes.shape[1], len(space.drive)
+        omega = dynamics.omega[: min(_RESONANCES, kept)]
+        slow, *errors = _errors(model, dynamics, space, gain, np.r_[_SLOW * omega[0], omega])
+        static = np.zeros((dynamics.modes, states))
+        static[:, space.load_states] = (dynamics.shapes / dynamics.omega**2).T @ space.loading
+        root, resonant = np.linalg.cholesky(covariance), []
+        for mode, (w, error) in enumerate(zip(omega, errors, strict=True)):
+            local = terms.members * terms.members[mode] * (terms.stiffness + 1j * w * terms.damping)
+            force = np.column_stack([local, *(1j * w * part[:, mode] for part in terms.spread)])
+            resonant.append(np.sum(abs(error @ (force @ root)) ** 2, axis=1) / 2)
+        in_phase = np.eye(len(omega), states) - static[: len(omega)]
+        return cls(
+            spring_forces=(terms.members * terms.stiffness)[:, springs].T @ static,
+            slow_error=slow.real @ terms.members[:, springs],
+            root=root[springs, springs].copy(),
+            swings=np.vstack([in_phase, np.eye(len(omega), states, kept) / omega[:, None]]),
+            resonant=np.array(resonant * 2),
+        )
+
+    def variance(self, x: Array) -> Array:
+        """(table width,), at the motion that the state `x` describes."""
+        slow = (self.slow_error * (self.spring_forces @ x)) @ self.root
+        variance: Array = (slow * slow).sum(axis=1) + (self.swings @ x) ** 2 @ self.resonant
+        return variance
+
+
+def _errors(
+    model: Model, dynamics: Dynamics, space: StateSpace, gain: Gain, omega: Array
+) -> list[Array]:
+    """(table width, modes) at each frequency: the estimates' error under a false modal force."""
+    sway = dynamics.shapes @ respond(dynamics, omega, np.eye(dynamics.modes))
+    update = gain.states.T @ gain.whitener
+    loop = (np.eye(len(update)) - update @ space.observe) @ space.transition
+    errors = []
+    for s, moved in zip(1j * omega, sway, strict=True):
+        sensed = model.rows @ moved * (s**model.orders)[:, None]
+        delay = np.exp(-s / model.setup.sample_rate)
+        states = np.linalg.solve(np.eye(len(loop)) - delay * loop, update @ sensed)
+        truth = output_matrix(0 * moved, moved, s * moved, s**2 * moved, dynamics.levels)
+        errors.append(space.output @ states - truth)
+    return errors

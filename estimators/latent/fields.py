@@ -1,0 +1,106 @@
+"""The load's cross-spectrum as a sum of first-order processes, which a filter can carry.
+
+Each of a few shapes over height gets one process at each of a ladder of time constants. Shapes
+and ladder are fixed, so a state keeps its meaning while the strengths are learned.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.dynamics import Dynamics
+from estimators.latent.loads import GUST_FREQUENCY
+from estimators.latent.model import Model
+
+_MOST_SHAPES = 20
+_RUNG = 7.0  # most ratio between neighbouring time constants
+_MEAN_OVER_GUSTS = 3.0  # a mean load over the std of its fluctuation
+_MEAN_SECONDS = 3600.0  # in which the mean may change by its own size
+_MEAN_SHAPE_DOUBT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    loading: Array  # (floors, states)
+    decay: Array  # (states,), per sample
+    drive: Array  # (states,), variance added each sample
+    variance: Array  # (states,)
+    unresolved: Array  # (floors, n), a square root of the covariance that the shapes leave out
+    floors: Array  # the loaded ones, from 0
+    projector: Array  # (loaded, loaded), onto the shapes
+    frequencies: Array  # the grid on which the spectra were matched
+    widths: Array
+    spectra: Array  # (frequencies, loaded, loaded)
+
+    def variance_of(self, transfer: Array) -> Array:
+        """Of each output of a (frequencies, outputs, loaded floors) transfer function."""
+        parts = np.concatenate([transfer.real, transfer.imag], axis=1)
+        variances = self.widths @ np.sum(parts @ self.spectra * parts, axis=2)
+        total: Array = variances.reshape(2, -1).sum(axis=0)
+        return total
+
+    def mean_sway(self, dynamics: Dynamics) -> Array:
+        """The variance of each mode's static response to the load states."""
+        sway: Array = (dynamics.shapes.T @ self.loading) ** 2 @ self.variance / dynamics.omega**4
+        return sway
+
+
+def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
+    loads, rate = model.loads, model.setup.sample_rate
+    slowest = min(GUST_FREQUENCY, model.band[0])
+    edges = np.geomspace(slowest / 8, rate / 2, 41)
+    frequencies, widths = np.sqrt(edges[1:] * edges[:-1]), np.diff(np.r_[0, edges[1:]])
+    level = boost * model.level_at(theta, frequencies)
+    field = np.exp(loads.log_coherence(theta[model.decay], frequencies)) * level[:, None, None]
+
+    # Cosines nearly diagonalise an exponential coherence, whatever its length.
+    loaded, gain = len(loads.floors), loads.gain(theta[model.profile])
+    cosines = np.cos(np.pi * np.outer(np.arange(loaded) + 0.5, np.arange(loaded)) / max(loaded, 1))
+    cosines /= np.linalg.norm(cosines, axis=0)
+    targets = np.maximum(np.sum(field @ cosines * cosines, axis=1), 1e-9 * level[:, None])
+    shapes = np.zeros((model.setup.structure.floors, loaded))
+    shapes[loads.floors] = gain[:, None] * cosines
+    kept, variances = min(loaded, _MOST_SHAPES), widths @ targets
+
+    rungs = int(np.ceil(np.log(rate / 4 / slowest) / np.log(_RUNG))) + 1
+    poles = np.exp(-2 * np.pi * np.geomspace(slowest, rate / 4, rungs) / rate)
+    delay = np.exp(-2j * np.pi * frequencies / rate)[:, None]
+    units = 2 / rate * (1 - poles**2) / abs(1 - poles * delay) ** 2
+    variance = _match(units, targets[:, :kept]).ravel()
+    loading, decay = np.tile(shapes[:, :kept], rungs), np.repeat(poles, kept)
+    drive = variance * (1 - decay**2)
+
+    if loaded and (model.orders == 0).any():
+        # Mean pressure goes with the square of the speed; gusts go with the speed itself.
+        orders = np.arange(min(kept, 6))
+        mean_shapes = shapes[:, orders].copy()
+        mean_shapes[loads.floors] *= loads.speed[:, None]
+        doubt = np.r_[1, _MEAN_SHAPE_DOUBT / orders[1:]]
+        mean_variance = variances[0] * (_MEAN_OVER_GUSTS * doubt) ** 2
+        fading = 1 / (_MEAN_SECONDS * rate)
+        loading = np.hstack([loading, mean_shapes])
+        decay = np.r_[decay, np.where(orders, 1 - fading / 2, 1)]
+        drive, variance = np.r_[drive, mean_variance * fading], np.r_[variance, mean_variance]
+    return Fields(
+        loading,
+        decay,
+        drive,
+        variance,
+        unresolved=shapes[:, kept:] * np.sqrt(variances[kept:]),
+        floors=loads.floors,
+        projector=shapes[loads.floors, :kept] @ (cosines[:, :kept].T / gain),
+        frequencies=frequencies,
+        widths=widths,
+        spectra=field * np.outer(gain, gain),
+    )
+
+
+def _match(units: Array, targets: Array) -> Array:
+    """(rungs, shapes): the positive mix of unit spectra likeliest to give each target."""
+    weights = np.min(targets[:, None] / units[:, :, None], axis=0)
+    for _ in range(60):
+        inverse = 1 / (units @ weights)
+        weights *= (units.T @ (targets * inverse**2)) / (units.T @ inverse)
+    matched: Array = weights
+    return matched

@@ -1,0 +1,137 @@
+"""Fisher scoring to the most probable parameters, and a search for where to start it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array, symmetric
+from estimators.latent.bins import choose_nodes, poles
+from estimators.latent.likelihood import Likelihood, Quadratic
+from estimators.latent.model import Gaussian, Model
+from estimators.latent.periodogram import Evidence
+from estimators.latent.spectrum import noise_gains
+
+_SEARCH_DAMPING = 0.04  # broad peaks pull from further away
+_SEARCH_MISMATCH = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    posterior: Gaussian
+    quadratic: Quadratic
+    cost: float  # minus the log posterior, up to a constant of the evidence
+    spectra: Array  # the model's, (bins, channels, channels)
+
+    @property
+    def misfit(self) -> float:
+        return self.quadratic.misfit
+
+
+def evaluate(model: Model, theta: Array, evidence: Evidence) -> Likelihood:
+    nodes = choose_nodes(evidence.bins, poles(model.structure.dynamics(theta)))
+    return Likelihood(model, theta, evidence, nodes)
+
+
+def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25) -> Fit:
+    """Evidence that the model fits badly counts for less, in proportion to the misfit."""
+    model, here = start.model, start
+    precision = np.linalg.inv(prior.covariance)
+    limits = np.full(model.size, 2.0)
+    limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
+    anchors = poles(here.prediction.dynamics)
+
+    def penalty(theta: Array) -> float:
+        return float((theta - prior.mean) @ precision @ (theta - prior.mean)) / 2
+
+    for _ in range(rounds):
+        quadratic = here.quadratic(evidence)
+        temper = max(1, quadratic.misfit)
+        curvature = quadratic.information / temper + precision
+        slope = quadratic.gradient / temper - precision @ (here.theta - prior.mean)
+        step, promised = _bounded_step(curvature, slope, limits)
+        before = here.cost(evidence) / temper + penalty(here.theta)
+        gained = 0.0
+        for share in (1, 0.4, 0.1):
+            theta = here.theta + _in_variance(model, share * step)
+            trial = Likelihood(model, theta, here.evidence, here.nodes)
+            gained = before - trial.cost(evidence) / temper - penalty(theta)
+            if gained > 0:
+                here = trial
+                break
+        if gained < 0.5 or (promised < 15 and abs(gained - promised) < 0.25 * promised + 0.5):
+            break
+        moved = poles(here.prediction.dynamics)
+        shift = abs(moved - anchors) / (moved.imag + 0.2 * evidence.bins.spacing)
+        if shift[moved.real < 1.2 * model.band[1]].max(initial=0) > 0.3:
+            here, anchors = evaluate(model, here.theta, here.evidence), moved
+    posterior = Gaussian(here.theta, symmetric(np.linalg.inv(curvature)))
+    return Fit(posterior, quadratic, here.cost(evidence) + penalty(here.theta), here.spectra)
+
+
+def _bounded_step(curvature: Array, slope: Array, limits: Array) -> tuple[Array, float]:
+    """Newton's step, damped until it is within the limits, and the undamped step's gain."""
+    step = np.linalg.solve(curvature, slope)
+    promised, damping = float(step @ slope) / 2, 0.5
+    while np.max(abs(step) / limits) > 1:
+        step = np.linalg.solve(curvature + np.diag(damping / limits**2), slope)
+        damping *= 4
+    return step, promised
+
+
+def _in_variance(model: Model, step: Array) -> Array:
+    """The spectra are linear in a variance, not in its logarithm, so step in the variance."""
+    part = slice(model.noise.start, model.mismatch.stop)
+    bent = step.copy()
+    bent[part] = np.log1p(np.maximum(step[part], -0.9))
+    return bent
+
+
+def match_levels(model: Model, theta: Array, evidence: Evidence) -> Array:
+    """Bring noise, ground motion and load to about the measured power, from however far."""
+    theta, channels = theta.copy(), evidence.channels
+    powers = np.maximum(evidence.powers, 1e-300)
+    here = evaluate(model, theta, evidence)
+    floor = np.log(np.quantile(powers / noise_gains(model, channels, here.nodes), 0.1, axis=0))
+    noise = theta[model.noise]
+    noise[channels] = np.where(model.noise_stated[channels], noise[channels], floor)
+    on_ground = model.on_ground[channels]
+    if on_ground.any():
+        basis = model.loads.ground.basis(np.log(evidence.bins.centres))
+        typical = model.loads.ground_level(0 * theta[model.ground], evidence.bins.centres)
+        wanted = np.log(powers[:, on_ground].mean(axis=1) / typical)
+        ridge = np.linalg.inv(model.loads.ground.prior)
+        theta[model.ground] = np.linalg.solve(basis.T @ basis + ridge, basis.T @ wanted)
+    theta[model.level] = theta[model.decay] = 0
+    theta[model.level] += _level_gap(Likelihood(model, theta, evidence, here.nodes))
+    return theta
+
+
+def _level_gap(here: Likelihood) -> float:
+    """The log of measured over modelled power, where the load stands furthest above the noise."""
+    modelled = np.einsum("bii->bi", here.prediction.load).real
+    clarity = modelled / here.prediction.noise
+    if not clarity.any():
+        return 0.0
+    clearest = clarity >= np.quantile(clarity[clarity > 0], 0.7)
+    return float(np.median(np.log(here.evidence.powers[clearest] / modelled[clearest] + 1e-300)))
+
+
+def search(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Fit:
+    """Fit from the best overall stiffness, for when the resonances may be far from the model's."""
+    theta, structure = theta.copy(), model.structure
+    theta[model.structural] = prior.mean[model.structural]
+    theta[model.mismatch] = 2 * np.log(_SEARCH_MISMATCH)
+    if not model.identify:
+        return fit(evaluate(model, match_levels(model, theta, evidence), evidence), evidence, prior)
+    ratio = np.median(structure.dynamics(theta).damping_ratios[:3])
+    theta[structure.damping_scale] += max(0, np.log(_SEARCH_DAMPING / ratio))
+    theta = match_levels(model, theta, evidence)
+    variance = prior.covariance[model.springs, model.springs].mean()
+    reach = int(min(4 * np.sqrt(variance), 1.5) / 0.15)
+    costs, starts = [], []
+    for shift in 0.15 * np.arange(-reach, reach + 1):
+        trial = theta.copy()
+        trial[model.springs] += shift
+        starts.append(evaluate(model, trial, evidence))
+        costs.append(starts[-1].cost(evidence) + shift**2 / variance / 2)
+    return fit(starts[int(np.argmin(costs))], evidence, prior, rounds=40)

@@ -1,0 +1,191 @@
+"""Recursive identification: the slow time scale.
+
+Evidence is gathered in stretches over which the weather and the sensors stay the same. A stretch
+is fitted as a whole after each segment; when it ends, its posterior is the next one's prior.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.latent.bins import Bins, choose_bins, poles
+from estimators.latent.changes import FITS, allow_jumps, carry_over, explain_jump, jump_odds
+from estimators.latent.fit import Fit, evaluate, fit, match_levels, search
+from estimators.latent.model import Gaussian, Model
+from estimators.latent.periodogram import (
+    SEGMENT_WORTH,
+    Evidence,
+    measure,
+    roughness,
+    usable_channels,
+)
+from estimators.state import State
+
+_STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
+_CALM = 40.0  # excitation below which the evidence says nothing of the structure
+_SUSPICIOUS = 5.0  # log odds of a change that are worth a closer look
+
+
+class Identifier:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.prior = self.posterior = model.prior
+        self.evidence: Evidence | None = None
+        self.modelled = np.empty((0, 0))  # the fitted power in each bin and channel
+        self.misfit = 1.0
+        self.excited = False  # by the latest evidence
+        self.informed = False  # by any evidence
+        self._seconds = 0.0  # since the prior was formed
+        self._tainted = 0  # coming segments that may still hold samples from before a jump
+
+    def start(self, samples: Array) -> bool:
+        """Fit all the samples so far afresh, in segments that suit their number."""
+        model = self.model
+        length = min(model.segment, 1 << int(np.log2(len(samples) / 2)))
+        starts = np.linspace(0, len(samples) - length, -(-3 * len(samples) // length) - 2)
+        segments = [samples[at : at + length] for at in starts.round().astype(np.int64)]
+        usable = [usable_channels(segment, model.on_ground) for segment in segments]
+        channels = next((found for found in reversed(usable) if len(found)), None)
+        if channels is None:
+            return False
+        bins = self._bins(length)
+        parts = [
+            measure(segment, channels, model.orders, bins)
+            for segment, found in zip(segments, usable, strict=True)
+            if np.isin(channels, found).all()
+        ]
+        # Closely overlapping windows cover all but a quarter of a segment at each end.
+        averages = (len(samples) / length - 0.5) * len(parts) / len(segments)
+        evidence = replace(reduce(Evidence.merged, parts), averages=averages)
+        fits = []
+        if self.excited:
+            fits.append(fit(evaluate(model, self.posterior.mean, evidence), evidence, self.prior))
+        if not fits or fits[0].misfit > FITS:
+            fits.append(search(model, self.posterior.mean, evidence, self.prior))
+        self._accept(min(fits, key=lambda found: found.cost), evidence, samples)
+        return True
+
+    def update(self, segment: Array) -> bool:
+        """Take the next half-overlapping segment. False if it was of no use."""
+        model, evidence = self.model, self.evidence
+        self._seconds += len(segment) / 2 / model.rate
+        channels = usable_channels(segment, model.on_ground)
+        if not len(channels):
+            return False
+        steady = evidence is not None
+        if (
+            evidence
+            and np.array_equal(channels, evidence.channels)
+            and evidence.bins.spacing == model.rate / len(segment)
+        ):
+            latest = measure(segment, channels, model.orders, evidence.bins)
+            merged = evidence.merged(latest)
+            here = evaluate(model, self.posterior.mean, evidence)
+            changes = here.input_changes(latest)
+            steady = not any(odds > 8 and abs(np.log(ratio)) > 0.8 for ratio, odds in changes)
+            if steady and not self._tainted and evidence.averages < _STRETCH:
+                temper = max(1, self.misfit) * max(1, *(ratio**2 for ratio, _ in changes))
+                expected = carry_over(model, self.posterior, 0, same_weather=True)
+                if jump_odds(model, here.quadratic(latest), expected, temper).max() < _SUSPICIOUS:
+                    self._conclude(fit(here, merged, self.prior, rounds=6), merged, segment)
+                    return True
+        self._begin_stretch(segment, channels, steady)
+        return True
+
+    def interrupt(self, seconds: float) -> None:
+        """Let time pass without samples."""
+        self._seconds += seconds
+        self._end_stretch(same_weather=False)
+        self.posterior = Gaussian(self.posterior.mean, self.prior.covariance)
+
+    def _end_stretch(self, same_weather: bool) -> None:
+        belief = self.prior if self._tainted else self.posterior
+        self.prior = carry_over(self.model, belief, self._seconds, same_weather, self.misfit)
+        self._tainted, self._seconds, self.evidence = max(0, self._tainted - 1), 0.0, None
+
+    def _begin_stretch(self, segment: Array, channels: Array, same_weather: bool) -> None:
+        model, theta = self.model, self.posterior.mean
+        self._end_stretch(same_weather)
+        evidence = measure(segment, channels, model.orders, self._bins(len(segment)))
+        if (
+            not same_weather
+            and self.prior.covariance[model.springs, model.springs].mean() > 0.05**2
+        ):
+            found = search(model, theta, evidence, self.prior)
+        else:
+            theta = theta if same_weather else match_levels(model, theta, evidence)
+            found = fit(evaluate(model, theta, evidence), evidence, self.prior)
+        self._conclude(found, evidence, segment)
+
+    def _conclude(self, found: Fit, evidence: Evidence, segment: Array) -> None:
+        """Accept the fit, unless the evidence shows that the structure is not what it was."""
+        model, prior = self.model, self.prior
+        if model.identify and self.informed and found.quadratic.excitation > _CALM:
+            odds = jump_odds(model, found.quadratic, prior, max(1, found.misfit))
+            worse = found.misfit > FITS * max(1, self.misfit)
+            if worse or odds.max() > _SUSPICIOUS:
+                # Held to the old structure, the fit blames noise and load: let it go, then judge.
+                loose = allow_jumps(model, prior, np.ones_like(odds))
+                free = fit(evaluate(model, found.posterior.mean, evidence), evidence, loose)
+                if worse and free.misfit > FITS:
+                    wide = allow_jumps(model, loose, np.r_[0 * odds[1:], 12])
+                    far = search(model, free.posterior.mean, evidence, wide)
+                    free = far if far.cost < free.cost - 10 * far.misfit else free
+                if widened := explain_jump(model, free.quadratic, prior):
+                    self.prior, self._tainted = widened, 2
+                    found = fit(evaluate(model, free.posterior.mean, evidence), evidence, widened)
+        self._accept(found, evidence, segment)
+
+    def _accept(self, found: Fit, evidence: Evidence, samples: Array) -> None:
+        model, part = self.model, self.model.structural
+        mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
+        self.excited = found.quadratic.excitation > _CALM
+        self.informed |= self.excited
+        if not (self.excited and model.identify):
+            mean[part], covariance[part], covariance[:, part] = self.prior.mean[part], 0, 0
+            covariance[part, part] = self.prior.covariance[part, part]
+        unfitted = ~model.noise_stated
+        unfitted[evidence.channels] = False
+        if unfitted.any():
+            rough = np.log(roughness(samples[:, unfitted]) * model.decimation)
+            noise = mean[model.noise]
+            noise[unfitted] = np.where(np.isnan(rough), noise[unfitted], rough)
+        self.posterior, self.evidence = Gaussian(mean, covariance), evidence
+        self.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()
+
+    def _bins(self, length: int) -> Bins:
+        model, part = self.model, self.model.structural
+        dynamics = model.structure.dynamics(self.posterior.mean)
+        slopes, _ = model.structure.modal_slopes(self.posterior.mean, dynamics)
+        doubt = np.sqrt(np.sum(slopes @ self.posterior.covariance[part, part] * slopes, axis=1))
+        return choose_bins(poles(dynamics), doubt, model.rate / length, model.band)
+
+    def save(self) -> State:
+        flags = [self.misfit, self.excited, self.informed, self._seconds, self._tainted]
+        state = {
+            "prior": np.vstack([self.prior.mean, self.prior.covariance]),
+            "posterior": np.vstack([self.posterior.mean, self.posterior.covariance]),
+            "modelled": self.modelled,
+            "flags": np.array(flags, dtype=np.float64),
+        }
+        if evidence := self.evidence:
+            state["edges"], state["channels"] = evidence.bins.edges, evidence.channels
+            state["spectra"] = evidence.spectra.view(np.float64)
+            state["scales"] = np.array([evidence.bins.spacing, evidence.averages])
+        return state
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.prior, self.posterior = (
+            Gaussian(state[name][0].copy(), state[name][1:].copy())
+            for name in ("prior", "posterior")
+        )
+        self.misfit, excited, informed, self._seconds, tainted = state["flags"].tolist()
+        self.excited, self.informed, self._tainted = bool(excited), bool(informed), int(tainted)
+        self.modelled, self.evidence = state["modelled"], None
+        if "edges" in state:
+            spacing, averages = state["scales"].tolist()
+            bins, spectra = Bins(state["edges"].copy(), spacing), state["spectra"].copy()
+            self.evidence = Evidence(bins, state["channels"], spectra.view(np.complex128), averages)

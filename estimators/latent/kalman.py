@@ -1,0 +1,165 @@
+"""The Kalman filter: the fast time scale.
+
+While the same channels keep reporting, the gain is held fixed and the covariance is brought up
+to date only now and then, in one leap. Otherwise the covariance is carried sample by sample.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array, symmetric
+from estimators.discrete import advance_covariance, propagate
+from estimators.latent import kernels
+from estimators.latent.statespace import StateSpace
+from estimators.state import State
+
+# A measured ground motion is taken as it comes, so that no earthquake can surprise the filter.
+_GROUND_TRUST = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """A fixed gain, applied to whitened innovations."""
+
+    predicted: Array  # the covariance it comes from
+    whitener: Array  # (sensors, sensors); zero for channels that are gone
+    states: Array  # (sensors, states)
+    outputs: Array  # (sensors, table width)
+    variance: Array  # (table width,)
+    weights: Array  # (sensors,), the share of each innovation that is not sensor noise
+
+    @property
+    def filtered(self) -> Array:
+        covariance: Array = self.predicted - self.states.T @ self.states
+        return covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Filtered estimates. Their variances are to be multiplied by `scales`."""
+
+    values: Array
+    variances: Array
+    scales: Array
+    innovations: Array | None  # whitened; None if the gain was not fixed
+
+
+class Kalman:
+    def __init__(self, space: StateSpace, on_ground: Array, memory: int) -> None:
+        """`memory` is the number of samples over which innovations are judged."""
+        self._on_ground, self._rate = on_ground, 1 / memory
+        self._use(space)
+        self.x, self._p = np.zeros(len(space.drive)), np.diag(space.initial)
+        self.gain: Gain | None = None
+        self.track, self._absence = np.ones(3), np.zeros(len(on_ground))
+        self.undisturbed = 0  # samples since a channel last came or went
+        self._stale = 0  # samples since the fixed gain was computed
+
+    def _use(self, space: StateSpace) -> None:
+        self.space = space
+        self._drives = np.array([space.drive, space.drive])
+        if len(space.ground):
+            self._drives[1, space.ground] += _GROUND_TRUST * space.noise[self._on_ground].max()
+
+    @property
+    def present(self) -> Array:
+        """Which channels are reporting."""
+        present: Array = self._absence <= kernels.GONE
+        return present
+
+    def run(self, samples: Array) -> Rows:
+        """Filter the samples, or as many as the fixed gain can take."""
+        space, gain, count = self.space, self.gain, len(samples)
+        width = len(space.output)
+        out = np.empty((count, width)), np.empty((count, width)), np.empty(count)
+        matrices = space.coupled, space.decay, space.observe, space.output
+        if gain is None:
+            disturbed = kernels.run_full(
+                *matrices, self._drives, space.noise, self._on_ground, self._rate,
+                self.x, self._p, self.track, self._absence, samples, *out,
+            )  # fmt: skip
+            self.undisturbed = self.undisturbed + count if disturbed < 0 else count - 1 - disturbed
+            return Rows(*out, None)
+        innovations = np.empty(samples.shape)
+        done = kernels.run_fixed(
+            *matrices, gain.whitener, gain.states, gain.outputs, gain.variance, gain.weights,
+            self._rate, self.x, self.track, self._absence, samples, *out, innovations,
+        )  # fmt: skip
+        self.undisturbed += done
+        self._stale += done
+        if done == count:
+            return Rows(*out, innovations)
+        self._release()
+        return Rows(out[0][:done], out[1][:done], out[2][:done], innovations[:done])
+
+    def fix_gain(self, least: int) -> None:
+        self.gain, self._stale = self.settled_gain(least), 0
+
+    def settled_gain(self, least: int) -> Gain:
+        """Leap the covariance over the samples since it was last computed, or over `least`."""
+        space, present = self.space, self.present
+        drive = np.diag(self._drives[int((present & self._on_ground).any())])
+        transition = space.transition
+        start = transition @ (self.gain.filtered if self.gain else self._p) @ transition.T + drive
+        seen = space.observe[present] / np.sqrt(space.noise[present])[:, None]
+        doublings = max(least, self._stale).bit_length() - 1
+        predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
+        return self._gain_from(predicted, present)
+
+    def _gain_from(self, predicted: Array, present: Array) -> Gain:
+        space = self.space
+        used = np.flatnonzero(present)
+        used = used[np.argsort(~self._on_ground[used], kind="stable")]
+        cross = space.observe @ predicted
+        total = cross[used] @ space.observe[used].T + np.diag(space.noise[used])
+        whitener = np.zeros((len(present), len(present)))
+        whitener[np.ix_(used, used)] = scipy.linalg.solve_triangular(
+            np.linalg.cholesky(total), np.eye(len(used)), lower=True
+        )
+        states = whitener @ cross
+        filtered = predicted - states.T @ states
+        variance = np.maximum(np.sum(space.output @ filtered * space.output, axis=1), 0)
+        weights = (1 - space.noise * np.diag(whitener) ** 2) * (present & ~self._on_ground)
+        return Gain(predicted, whitener, states, states @ space.output.T, variance, weights)
+
+    def _release(self) -> None:
+        if self.gain:
+            self._p, self.gain, self._stale = symmetric(self.gain.filtered), None, 0
+
+    def change_model(self, space: StateSpace, carry: Array, widen: float) -> None:
+        """Go on under another model. `carry` maps the old state to the new one."""
+        stale = self._stale
+        self._release()
+        self._use(space)
+        self.x, self._p = carry @ self.x, symmetric(carry @ self._p @ carry.T) * widen
+        self._stale = stale
+
+    def skip(self, count: int) -> None:
+        """Predict over a gap. What is known fades to no less than what was known at the start."""
+        self._release()
+        space = self.space
+        transition, noise = propagate(space.transition, np.diag(space.drive), count)
+        self.x, covariance = transition @ self.x, transition @ self._p @ transition.T + noise
+        shrink = np.sqrt(np.minimum(1, 100 * space.initial / (np.diag(covariance) + 1e-300)))
+        self._p, self.undisturbed = symmetric(covariance * np.outer(shrink, shrink)), 0
+
+    def save(self) -> State:
+        counts = [self.undisturbed, self._stale]
+        state = {"running": np.concatenate([counts, self.track, self._absence, self.x])}
+        if self.gain is None:
+            return state | {"filtered": self._p.copy()}
+        return state | {"predicted": self.gain.predicted}
+
+    def restore(self, space: StateSpace, state: Mapping[str, Array]) -> None:
+        self._use(space)
+        counts, self.track, self._absence, self.x = (
+            part.copy() for part in np.split(state["running"], [2, 5, 5 + len(self._absence)])
+        )
+        self.undisturbed, self._stale = map(int, counts)
+        if "predicted" in state:
+            self.gain = self._gain_from(state["predicted"], self.present)
+        else:
+            self.gain, self._p = None, state["filtered"].copy()

@@ -1,0 +1,268 @@
+"""The compiled per-sample loops. Both fill rows of `values`, `variances` and `scales` in place.
+
+`track` holds running means of the squared, whitened innovations: [load-weighted sum, its weight,
+mean over all channels]. `absence` is each channel's fading count of missing samples.
+"""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled
+
+_FADE = 0.9
+_UNSTEADY = 1.5  # absence after two misses close together
+GONE = 9.0  # absence after 22 misses in a row
+
+
+@compiled
+def _disturbs(sample: Array, absence: Array) -> bool:
+    """Whether a channel is coming, going or intermittent, which no fixed gain can follow."""
+    for i in range(len(sample)):
+        if np.isnan(sample[i]):
+            if absence[i] <= GONE and _FADE * absence[i] + 1 > _UNSTEADY:
+                return True
+        elif absence[i] > _UNSTEADY:
+            return True
+    return False
+
+
+@compiled
+def _note_absence(sample: Array, absence: Array) -> None:
+    for i in range(len(sample)):
+        faded = _FADE * absence[i] if absence[i] > 1e-3 else 0.0
+        absence[i] = faded + 1 if np.isnan(sample[i]) else faded
+
+
+@compiled
+def _multiply(matrix: Array, vector: Array, out: Array) -> None:
+    """out = matrixᵀ vector. Four rows at a time, which keeps `out` in registers for longer."""
+    rows, size = matrix.shape
+    for j in range(size):
+        out[j] = 0.0
+    for i in range(0, rows - 3, 4):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for j in range(size):
+            out[j] += (
+                a * matrix[i, j]
+                + b * matrix[i + 1, j]
+                + c * matrix[i + 2, j]
+                + d * matrix[i + 3, j]
+            )
+    for i in range(rows - rows % 4, rows):
+        for j in range(size):
+            out[j] += vector[i] * matrix[i, j]
+
+
+@compiled
+def _dot_rows(matrix: Array, vector: Array, out: Array) -> None:
+    """out[:rows] = matrix vector. Four rows at a time share each load of the vector."""
+    rows, size = matrix.shape
+    for i in range(0, rows - 3, 4):
+        a = b = c = d = 0.0
+        for j in range(size):
+            a += matrix[i, j] * vector[j]
+            b += matrix[i + 1, j] * vector[j]
+            c += matrix[i + 2, j] * vector[j]
+            d += matrix[i + 3, j] * vector[j]
+        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
+    for i in range(rows - rows % 4, rows):
+        a = 0.0
+        for j in range(size):
+            a += matrix[i, j] * vector[j]
+        out[i] = a
+
+
+@compiled
+def _predict(coupled: Array, decay: Array, x: Array, scratch: Array) -> None:
+    """x = F x"""
+    top = len(coupled)
+    _dot_rows(coupled, x, scratch)
+    for i in range(top):
+        x[i] = scratch[i]
+    rest = x[top:]
+    for i in range(len(decay)):
+        rest[i] *= decay[i]
+
+
+@compiled
+def _surprise(whitened: Array, weights: Array, rate: float, track: Array) -> float:
+    """Update `track`, and return by how much the stated variances must grow, in steps of √2."""
+    loaded = weight = total = count = 0.0
+    for i in range(len(whitened)):
+        if weights[i] > 0:
+            loaded += weights[i] * whitened[i] ** 2
+            weight += weights[i]
+            total += whitened[i] ** 2
+            count += 1
+    if count:
+        track[0] += rate * (loaded - track[0])
+        track[1] += rate * (weight - track[1])
+        track[2] += rate * (total / count - track[2])
+    excess = max(track[0] / max(track[1], 1e-300), track[2])
+    return 1.0 if excess < 1.4 else float(2 ** (np.round(2 * np.log2(excess)) / 2))
+
+
+@compiled
+def run_fixed(
+    coupled: Array,
+    decay: Array,
+    observe: Array,
+    output: Array,
+    whitener: Array,
+    gain: Array,
+    output_gain: Array,
+    variance: Array,
+    weights: Array,
+    rate: float,
+    x: Array,
+    track: Array,
+    absence: Array,
+    samples: Array,
+    values: Array,
+    variances: Array,
+    scales: Array,
+    innovations: Array,
+) -> int:
+    """x = F x + K W (y - H F x), until a channel disturbs the gain. Returns the samples done.
+
+    A lone missing sample is projected out of the whitened innovation, which is the exact update.
+    """
+    count = len(observe)
+    scratch, residual = np.empty(max(len(x), len(variance))), np.empty(count)
+    lost = np.empty((count, count))
+    for k in range(len(samples)):
+        sample, whitened = samples[k], innovations[k]
+        if _disturbs(sample, absence):
+            return k
+        _note_absence(sample, absence)
+        _predict(coupled, decay, x, scratch)
+        _dot_rows(observe, x, residual)
+        for i in range(count):
+            residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
+        _dot_rows(whitener, residual, whitened)
+        for j in range(len(variance)):
+            variances[k, j] = variance[j]
+        missing = 0
+        for i in range(count):
+            if np.isnan(sample[i]) and whitener[i, i] != 0:
+                direction = lost[missing]
+                for j in range(count):
+                    direction[j] = whitener[j, i]
+                for other in range(missing):
+                    _project_out(direction, lost[other])
+                direction /= np.sqrt(np.sum(direction**2))
+                _project_out(whitened, direction)
+                _multiply(output_gain, direction, scratch)
+                for j in range(len(variance)):
+                    variances[k, j] += scratch[j] ** 2
+                missing += 1
+        _multiply(gain, whitened, scratch)
+        for j in range(len(x)):
+            x[j] += scratch[j]
+        _dot_rows(output, x, values[k])
+        scales[k] = _surprise(whitened, weights, rate, track)
+    return len(samples)
+
+
+@compiled
+def _project_out(vector: Array, unit: Array) -> None:
+    along = 0.0
+    for j in range(len(unit)):
+        along += vector[j] * unit[j]
+    for j in range(len(unit)):
+        vector[j] -= along * unit[j]
+
+
+@compiled
+def run_full(
+    coupled: Array,
+    decay: Array,
+    observe: Array,
+    output: Array,
+    drives: Array,
+    noise: Array,
+    on_ground: Array,
+    rate: float,
+    x: Array,
+    p: Array,
+    track: Array,
+    absence: Array,
+    samples: Array,
+    values: Array,
+    variances: Array,
+    scales: Array,
+) -> int:
+    """The textbook filter, one channel at a time. Returns the last disturbed sample, or -1.
+
+    `drives` holds the process noise without and with a measurement of the ground.
+    """
+    top, size, count = len(coupled), len(x), len(observe)
+    scratch, whitened, weights = np.empty(size), np.empty(count), np.empty(count)
+    rows, corner, spread = np.empty((top, size)), np.empty((top, top)), np.empty(output.shape)
+    disturbed = -1
+    for k in range(len(samples)):
+        sample = samples[k]
+        if _disturbs(sample, absence):
+            disturbed = k
+        _note_absence(sample, absence)
+        _predict(coupled, decay, x, scratch)
+        np.dot(coupled, p, rows)
+        np.dot(rows, coupled.T, corner)
+        for i in range(top):
+            for j in range(top):
+                p[i, j] = (corner[i, j] + corner[j, i]) / 2
+            for j in range(top, size):
+                p[i, j] = p[j, i] = rows[i, j] * decay[j - top]
+        grounded = 0
+        for i in range(count):
+            if on_ground[i] and not np.isnan(sample[i]):
+                grounded = 1
+        for i in range(top, size):
+            rest = p[i, top:]
+            for j in range(size - top):
+                rest[j] *= decay[i - top] * decay[j]
+            p[i, i] += drives[grounded, i]
+        for turn in range(2 * count):
+            # The ground goes first: until it is known, it would hide what the floors say.
+            i = turn % count
+            if on_ground[i] == (turn >= count):
+                continue
+            whitened[i] = weights[i] = 0.0
+            if np.isnan(sample[i]):
+                continue
+            _dot_rows(p, observe[i], scratch)
+            explained, residual = 0.0, sample[i]
+            for j in range(size):
+                explained += observe[i, j] * scratch[j]
+                residual -= observe[i, j] * x[j]
+            total = max(explained, 0.0) + noise[i]
+            whitened[i] = residual / np.sqrt(total)
+            weights[i] = 0.0 if on_ground[i] else 1 - noise[i] / total
+            scratch /= np.sqrt(total)
+            for a in range(size):
+                along = scratch[a]
+                x[a] += along * whitened[i]
+                for b in range(size):
+                    p[a, b] -= along * scratch[b]
+        _dot_rows(output, x, values[k])
+        np.dot(output, p, spread)
+        for i in range(len(output)):
+            total = 0.0
+            for j in range(size):
+                total += spread[i, j] * output[i, j]
+            variances[k, i] = max(total, 0.0)
+        scales[k] = _surprise(whitened, weights, rate, track)
+    return disturbed
+
+
+@compiled
+def centre(samples: Array, channels: Array, means: Array, counts: Array, memory: float) -> Array:
+    """The samples, less a slow running mean in the given channels."""
+    centred = samples.copy()
+    for k in range(len(samples)):
+        for i, channel in enumerate(channels):
+            if not np.isnan(samples[k, channel]):
+                counts[i] = min(counts[i] + 1, memory)
+                means[i] += (samples[k, channel] - means[i]) / counts[i]
+                centred[k, channel] -= means[i]
+    return centred

@@ -1,0 +1,111 @@
+"""The load as a random field: a smooth spectrum, a profile and a coherence over height.
+
+    S[i, j](f) = level(f) gain[i] gain[j] exp(-decay(f) |position[i] - position[j]|)
+
+All three are piecewise-linear corrections, in logarithms, to what is typical of wind.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.spec import Setup
+
+GUST_FREQUENCY = 0.02  # Hz; the spectrum of wind is flat below it and falls as f^(-5/3) above
+PROFILE_EXPONENT = 0.22
+_DECAY_PER_HERTZ = 0.35  # 1/m: Davenport's constant of 10, in a wind near 30 m/s
+_PROFILE_KNOTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A piecewise-linear function, constant beyond its knots, with a prior on their values."""
+
+    knots: Array
+    prior: Array
+
+    @classmethod
+    def over(cls, knots: Array, level: float, slope: float, bend: float, rough: Array) -> "Curve":
+        """The stds are of the mean, the slope, bends two units wide, and each knot by itself."""
+        centred = knots - (knots.mean() if len(knots) else 0)
+        bends = np.exp(-(((knots[:, None] - knots) / 2) ** 2))
+        smooth = level**2 + slope**2 * np.outer(centred, centred) + bend**2 * bends
+        return cls(knots, smooth + np.diag(rough**2))
+
+    def basis(self, points: Array) -> Array:
+        """(points, knots): the weight of each knot's value at each point."""
+        count = len(self.knots)
+        if not count:
+            return np.zeros((len(points), 0))
+        place = np.interp(points, self.knots, np.arange(count))
+        weights: Array = np.maximum(0, 1 - abs(place[:, None] - np.arange(count)))
+        return weights
+
+
+class LoadModel:
+    def __init__(self, setup: Setup, band: tuple[float, float]) -> None:
+        dynamics = setup.dynamics
+        self.floors = np.array(setup.loaded_floors, dtype=np.int64) - 1
+        self.has_ground = any(sensor.floor == 0 for sensor in setup.sensors)
+        heights, top = dynamics.heights, dynamics.levels[-1]
+        speed = (dynamics.levels / top) ** PROFILE_EXPONENT
+        self.speed = speed[self.floors]
+        # Eddies are carried at the local speed, so floors low down are in effect further apart.
+        position = np.cumsum(heights / speed)[self.floors]
+        self.separation = abs(position[:, None] - position)
+        exposed = (heights + np.r_[heights[1:], heights[-1]]) / 2
+        self.typical_gain = (speed * exposed / exposed.mean())[self.floors]
+
+        # Zero parameters mean a storm whose gusts sway the roof by a two-thousandth of its height.
+        flexibility = (dynamics.shapes / dynamics.omega**2) @ dynamics.shapes[self.floors].T
+        sway = abs(flexibility @ self.typical_gain).max() or 1.0
+        self._storm = (top / 2000 / sway) ** 2 / (2.1 * GUST_FREQUENCY)
+        self._tremor = (1e-3 * top * dynamics.omega[0] ** 2) ** 2 / setup.sample_rate
+
+        first = np.log(dynamics.frequencies[0])
+        low, high = np.log(band)
+        octave, loaded = np.log(2), len(self.floors)
+        # Vortex shedding makes a peak near the first mode, so the knots are closer there.
+        near = np.arange(-6, 5) * octave / 4
+        above = np.arange(1.5, 12, 0.75) * octave
+        knots = first + np.r_[-3.25 * octave, -2.25 * octave, near, above]
+        knots = knots[(knots > low - octave / 2) & (knots < high + octave / 2)]
+        rough = np.where(abs(knots - first) < 1.1 * octave, 0.3, 0.1)
+        none = Curve(np.empty(0), np.empty((0, 0)))
+        self.level = Curve.over(knots, 12, 0.8, 0.7, rough) if loaded else none
+        self.ground = Curve.over(knots, 12, 2, 2, 0 * knots + 1) if self.has_ground else none
+        coarse = np.linspace(low, high, 5)
+        self.decay = Curve.over(coarse, 1.2, 0.2, 0.3, 0 * coarse + 0.1) if loaded > 1 else none
+        places = np.log(dynamics.levels[self.floors] / top)
+        chosen = np.linspace(0, loaded - 1, min(loaded, _PROFILE_KNOTS)).round().astype(np.int64)
+        at = places[chosen]
+        self.profile = Curve.over(at, 0, 0.15, 0.05, 0 * at + 0.06) if loaded > 1 else none
+        self.profile_basis = self.profile.basis(places)
+
+    def typical_level(self, frequencies: Array) -> Array:
+        """One-sided, N²/Hz."""
+        level: Array = self._storm * (1 + (frequencies / GUST_FREQUENCY) ** 2) ** (-5 / 6)
+        return level
+
+    def level_factor(self, values: Array, frequencies: Array) -> Array:
+        factor: Array = np.exp(self.level.basis(np.log(frequencies)) @ values)
+        return factor
+
+    def ground_level(self, values: Array, frequencies: Array) -> Array:
+        """One-sided, (m/s²)²/Hz."""
+        level: Array = self._tremor * np.exp(self.ground.basis(np.log(frequencies)) @ values)
+        return level
+
+    def gain(self, values: Array) -> Array:
+        gain: Array = self.typical_gain * np.exp(self.profile_basis @ values)
+        return gain
+
+    def log_coherence(self, values: Array, frequencies: Array) -> Array:
+        """(frequencies, loaded floors, loaded floors)"""
+        factor = np.exp(self.decay.basis(np.log(frequencies)) @ values)
+        exponent: Array = (
+            -(_DECAY_PER_HERTZ * frequencies * factor)[:, None, None] * self.separation
+        )
+        # Further down, exp gives denormal numbers, on which arithmetic is very slow.
+        return np.maximum(exponent, -40, out=exponent)

@@ -1,0 +1,156 @@
+"""The discrete model that the per-sample filter runs on.
+
+State: [modal displacement and velocity, load fields, ground acceleration, sensor offsets].
+All but the first part decay by themselves and take independent noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array
+from estimators.dynamics import Dynamics
+from estimators.latent.fields import Fields, fit_fields
+from estimators.latent.model import Model
+from estimators.latent.structure import respond
+from estimators.results import output_matrix
+
+_MOST_MODES = 40
+_OFFSET_PERIODS = 100  # offsets wander only at periods this many times the first mode's
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """x[k] = F x[k-1] + noise, samples = H x + noise, and a row of estimates = C x."""
+
+    coupled: Array  # the first rows of F, for the modes
+    decay: Array  # the diagonal of the rest of F
+    drive: Array  # (states,), variances of the process noise
+    initial: Array  # (states,), variances before any sample
+    observe: Array  # H
+    noise: Array  # (sensors,), variances
+    output: Array  # C
+    unresolved: Array  # (table width,), variance of what the states leave out
+    ground: Array  # index of the ground's state, if there is one
+    shapes: Array  # (floors, kept modes)
+    loading: Array  # (floors, load states)
+
+    @property
+    def transition(self) -> Array:
+        rest = np.eye(len(self.decay), len(self.drive), len(self.coupled)) * self.decay[:, None]
+        return np.vstack([self.coupled, rest])
+
+    @property
+    def load_states(self) -> slice:
+        return slice(len(self.coupled), len(self.coupled) + self.loading.shape[1])
+
+
+def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> StateSpace:
+    """The load's power is `boost` times what `theta` says, and unstated noise `noise_scale`."""
+    setup, dynamics = model.setup, model.structure.dynamics(theta)
+    step, floors, sensors = 1 / setup.sample_rate, dynamics.floors, len(setup.sensors)
+    # Counted on the starting model, so that the state keeps its size.
+    kept = int(np.clip(np.sum(setup.dynamics.frequencies * step < 0.45), 1, _MOST_MODES))
+    modal, fields = dynamics.lowest(kept), fit_fields(model, theta, boost)
+    grounds = int(model.loads.has_ground)
+    offsets = np.flatnonzero((model.orders > 0) & ~model.on_ground)
+    loads = fields.loading.shape[1]
+
+    # Inputs are the floor loads and the ground's acceleration.
+    inputs = np.zeros((floors + 1, loads + grounds + len(offsets)))
+    inputs[:floors, :loads], inputs[floors, loads : loads + grounds] = fields.loading, 1
+    force = np.column_stack([dynamics.shapes.T, -dynamics.participation])
+    free, kick, direct = _discretise(modal, step)
+    states = np.hstack([np.eye(2 * kept), direct @ force[:kept] @ inputs])
+    given = np.hstack([np.zeros((floors + 1, 2 * kept)), inputs])
+    static = (dynamics.shapes[:, kept:] / dynamics.omega[kept:] ** 2) @ force[kept:]
+    modal_acceleration = modal.state_matrix()[kept:] @ states + force[:kept] @ given
+    motion = [
+        modal.shapes @ states[:kept] + static @ given,
+        modal.shapes @ states[kept:],
+        modal.shapes @ modal_acceleration + given[floors],
+    ]
+    observe = np.zeros((sensors, states.shape[1]))
+    for order, quantity in enumerate(motion):
+        observe[model.orders == order] = model.rows[model.orders == order] @ quantity
+    observe[model.on_ground] = given[floors]
+    observe[offsets, states.shape[1] - len(offsets) + np.arange(len(offsets))] = 1
+
+    power, error = _sensor_powers(model, dynamics, modal, fields, (free, kick, direct), static)
+    ground = np.mean(model.loads.ground_level(theta[model.ground], fields.frequencies[-12:]))
+    ground_variance = np.full(grounds, ground * setup.sample_rate / 2)
+    noise = np.exp(theta[model.noise]) * np.where(model.noise_stated, 1, noise_scale)
+    noise += error + (np.exp(theta[model.mismatch]) + 1e-9) * power
+    wander = noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
+    unresolved = output_matrix(
+        fields.unresolved, *np.zeros((3, *fields.unresolved.shape)), dynamics.levels
+    )
+    sway = _modal_variances(dynamics, fields)[:kept] + fields.mean_sway(modal)
+    return StateSpace(
+        coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
+        decay=np.r_[fields.decay, np.zeros(grounds), np.ones(len(offsets))],
+        drive=np.r_[np.zeros(2 * kept), fields.drive, ground_variance, wander],
+        initial=np.r_[
+            sway,
+            sway * modal.omega**2,
+            fields.variance,
+            ground_variance,
+            1e6 * noise[offsets] + 100 * power[offsets],
+        ],
+        observe=observe,
+        noise=noise,
+        output=output_matrix(given[:floors], motion[0], motion[1], motion[2], dynamics.levels),
+        unresolved=np.sum(unresolved**2, axis=1),
+        ground=2 * kept + loads + np.arange(grounds),
+        shapes=np.ascontiguousarray(modal.shapes),
+        loading=fields.loading,
+    )
+
+
+def _discretise(modal: Dynamics, step: float) -> tuple[Array, Array, Array]:
+    """F, G, D of w[k+1] = F w[k] + G u[k] and [q, q'] = w + D u, for a modal force u.
+
+    Sensors filter out what lies above half their rate, so the force is band-limited, and each
+    sample of it acts as an impulse. That makes every resonance exact in place and strength,
+    where holding or ramping the force would weaken it. D makes the static response exact.
+    """
+    a, b = modal.state_matrix(), np.eye(2 * modal.modes, modal.modes, -modal.modes)
+    scale = np.r_[modal.omega, np.ones(modal.modes)]
+    free = scipy.linalg.expm(a * step * scale[:, None] / scale) * scale / scale[:, None]
+    kick = free @ b * step
+    return free, kick, -np.linalg.solve(a, b) - np.linalg.solve(np.eye(len(a)) - free, kick)
+
+
+def _sensor_powers(
+    model: Model,
+    dynamics: Dynamics,
+    modal: Dynamics,
+    fields: Fields,
+    discrete: tuple[Array, Array, Array],
+    static: Array,
+) -> tuple[Array, Array]:
+    """Each sensor's variance off resonance, and that of what the discrete model misses of it."""
+    omega, floors, kept = 2 * np.pi * fields.frequencies, model.loads.floors, modal.modes
+    free, kick, direct = discrete
+    exact = respond(dynamics, omega, (model.rows @ dynamics.shapes).T).swapaxes(1, 2)
+    exact = exact @ dynamics.shapes[floors].T * (1j * omega[:, None, None]) ** model.orders[:, None]
+    shift = np.exp(1j * omega / model.setup.sample_rate)[:, None, None] * np.eye(2 * kept)
+    states = np.linalg.solve(shift - free, kick) + direct
+    acceleration = modal.state_matrix()[kept:] @ states + np.eye(kept)
+    by_order = np.concatenate([states, acceleration], axis=1)
+    seen = np.zeros((len(model.orders), 3, kept))
+    seen[np.arange(len(seen)), model.orders] = model.rows @ modal.shapes
+    modelled = seen.reshape(len(seen), -1) @ by_order @ modal.shapes[floors].T
+    modelled += (model.orders == 0)[:, None] * (model.rows @ static[:, floors])
+    return fields.variance_of(exact), fields.variance_of(exact - modelled @ fields.projector)
+
+
+def _modal_variances(dynamics: Dynamics, fields: Fields) -> Array:
+    """Of each mode's displacement: the quasi-static part plus the resonant one."""
+    force = dynamics.shapes[fields.floors].T
+    spectra = np.sum(force @ fields.spectra * force, axis=2)
+    nearest = abs(np.log(fields.frequencies[:, None] / dynamics.frequencies)).argmin(axis=0)
+    resonant = spectra[nearest, np.arange(dynamics.modes)] / (4 * np.diag(dynamics.damping))
+    variances: Array = (fields.widths @ spectra / dynamics.omega**2 + resonant) / dynamics.omega**2
+    return variances

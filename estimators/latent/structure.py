@@ -1,0 +1,169 @@
+"""The structure as a function of its parameters: logarithms of ratios to the starting model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array, drift_matrix
+from estimators.dynamics import Dynamics, solve_modes, storey_matrix
+from estimators.results import Parameters
+from estimators.spec import Setup
+
+# A logarithm cannot leave zero, so damping given as none starts from this ratio.
+_STAND_IN_RATIO = 0.002
+_LEAST_RATIO = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Derivatives of the modal stiffness and damping matrices, in the order of the parameters.
+
+    Member t adds stiffness[t] u uᵀ and damping[t] u uᵀ, where u is its column of `members`.
+    The remaining parameters each scale one of the `spread` damping matrices.
+    """
+
+    members: Array  # (modes, members)
+    stiffness: Array  # (members,)
+    damping: Array  # (members,)
+    spread: list[Array]  # each (modes, modes)
+
+
+class StructureModel:
+    """Parameters: a stiffness for each storey (or mode), local dampers, then overall damping."""
+
+    def __init__(self, setup: Setup) -> None:
+        structure, self.start = setup.structure, setup.dynamics
+        omega, modes = self.start.omega, self.start.modes
+        self.storeys = np.array(structure.stiffnesses) if structure.type == "shear" else None
+        self.springs = modes
+        self.kind = "ratios"
+        self.coefficients = self.start.damping_ratios
+        self.dampers, overall, scatter = modes, 1, 0.5
+        if structure.type != "modal":
+            damping = structure.damping
+            if damping.type == "rayleigh":
+                self.kind, self.dampers, overall = "rayleigh", 0, 2
+                alpha = damping.alpha or 2 * _STAND_IN_RATIO * omega[0]
+                self.coefficients = np.array(
+                    [alpha, damping.beta or 2 * _STAND_IN_RATIO / omega[min(2, modes - 1)]]
+                )
+            elif damping.type == "dashpots":
+                self.kind, overall, scatter = "dashpots", 0, 0.3
+                self.coefficients = np.array(damping.coefficients)
+            elif damping.type == "matrix":
+                self.kind, self.dampers = "matrix", 0
+                self.coefficients = np.array(damping.matrix)
+            else:
+                # One ratio never holds exactly, so the lowest modes may depart from it.
+                self.dampers, scatter = min(modes, 6), 0.12
+        if self.kind == "ratios":
+            self.coefficients = np.where(self.coefficients > 0, self.coefficients, _STAND_IN_RATIO)
+        self.size = self.springs + self.dampers + overall
+        # Raising these parameters together scales all the damping.
+        self.damping_scale = slice(self.size - overall if overall else self.springs, self.size)
+
+        place = np.arange(modes) / modes
+        trend = np.exp(-(((place[:, None] - place) / 0.4) ** 2))
+        self.prior = scipy.linalg.block_diag(
+            0.35**2 + 0.1**2 * trend + 0.15**2 * np.eye(modes),
+            scatter**2 * np.eye(self.dampers) + (0 if overall else 0.8**2),
+            0.8**2 * np.eye(overall),
+        )
+
+    def dynamics(self, theta: Array) -> Dynamics:
+        springs, dampers, overall = self._factors(theta)
+        if self.storeys is None:
+            omega, shapes = self.start.omega * np.sqrt(springs), self.start.shapes
+        else:
+            omega, shapes = solve_modes(self.start.mass, storey_matrix(self.storeys * springs))
+        if self.kind == "rayleigh":
+            alpha, beta = self.coefficients * overall
+            damping = np.diag(alpha + beta * omega**2)
+        elif self.kind == "ratios":
+            ratios = self.coefficients * overall
+            ratios[: self.dampers] *= dampers
+            damping = np.diag(2 * ratios * omega)
+        elif self.kind == "dashpots":
+            damping = shapes.T @ storey_matrix(self.coefficients * dampers) @ shapes
+        else:
+            damping = shapes.T @ (self.coefficients * overall) @ shapes
+        np.fill_diagonal(damping, np.maximum(np.diag(damping), 2 * _LEAST_RATIO * omega))
+        return replace(self.start, omega=omega, shapes=shapes, damping=damping)
+
+    def sensitivity(self, theta: Array, dynamics: Dynamics) -> Sensitivity:
+        springs, dampers, overall = self._factors(theta)
+        across_storeys = (drift_matrix(dynamics.floors) @ dynamics.shapes).T
+        each_mode, rates = np.eye(dynamics.modes), np.diag(dynamics.damping)
+        if self.storeys is None:
+            members, stiffness = each_mode, dynamics.omega**2
+        else:
+            members, stiffness = across_storeys, self.storeys * springs
+        damping, spread = np.zeros(self.springs), [dynamics.damping]
+        if self.kind == "rayleigh":
+            alpha, beta = self.coefficients * overall
+            damping = beta * stiffness
+            spread = [alpha * each_mode, np.diag(beta * dynamics.omega**2)]
+        elif self.kind == "ratios":
+            # A storey's effect on modal damping is left out: it is of the order of the ratio.
+            damping = np.r_[rates / 2 if self.storeys is None else damping, rates[: self.dampers]]
+            members = np.hstack([members, each_mode[:, : self.dampers]])
+        elif self.kind == "dashpots":
+            damping, spread = np.r_[damping, self.coefficients * dampers], []
+            members = np.hstack([members, across_storeys])
+        return Sensitivity(members, np.r_[stiffness, np.zeros(self.dampers)], damping, spread)
+
+    def modal_slopes(self, theta: Array, dynamics: Dynamics) -> tuple[Array, Array]:
+        """(modes, parameters): derivatives of log frequency and of log damping ratio."""
+        terms = self.sensitivity(theta, dynamics)
+        share = terms.members**2
+        frequency = np.zeros((dynamics.modes, self.size))
+        frequency[:, : share.shape[1]] = share * terms.stiffness / dynamics.omega[:, None] ** 2 / 2
+        rate = np.column_stack([share * terms.damping, *map(np.diag, terms.spread)])
+        ratio = rate / np.diag(dynamics.damping)[:, None] - frequency
+        if self.kind == "ratios":
+            ratio[:, : self.springs] = 0
+        return frequency, ratio
+
+    def describe(self, sample: int, theta: Array, covariance: Array) -> Parameters:
+        """Physical values, with standard deviations to first order."""
+        dynamics = self.dynamics(theta)
+        frequency_std, ratio_std = (
+            np.sqrt(np.sum(slopes @ covariance * slopes, axis=1))
+            for slopes in self.modal_slopes(theta, dynamics)
+        )
+        frequencies, ratios = dynamics.frequencies, dynamics.damping_ratios
+        row = Parameters(
+            sample, frequencies, frequencies * frequency_std, ratios, ratios * ratio_std
+        )
+        springs, _, overall = self._factors(theta)
+        std = np.sqrt(np.diag(covariance))
+        if self.storeys is not None:
+            stiffness = self.storeys * springs
+            row = replace(row, stiffness=stiffness, stiffness_std=stiffness * std[: self.springs])
+        if self.kind == "rayleigh":
+            alpha, beta = (self.coefficients * overall).tolist()
+            alpha_std, beta_std = (std[-2:] * [alpha, beta]).tolist()
+            row = replace(row, alpha=alpha, alpha_std=alpha_std, beta=beta, beta_std=beta_std)
+        return row
+
+    def _factors(self, theta: Array) -> list[Array]:
+        return np.split(np.exp(theta[: self.size]), [self.springs, self.springs + self.dampers])
+
+
+def respond(dynamics: Dynamics, omega: Array, force: Array) -> Array:
+    """Modal displacement (frequencies, modes, n) under harmonic modal forces.
+
+    `force` is (modes, n), or one such matrix for each frequency.
+    """
+    s = 1j * omega[:, None]
+    rates = np.diag(dynamics.damping)
+    impedance = dynamics.omega**2 + s * rates + s**2
+    response: Array = force * (1 / impedance)[:, :, None]
+    # Damping couples only the lowest modes here: the full inverse grows as the cube.
+    coupled = min(dynamics.modes, 48)
+    coupling = (dynamics.damping - np.diag(rates))[:coupled, :coupled]
+    if coupling.any():
+        block = s[:, :, None] * coupling + impedance[:, :coupled, None] * np.eye(coupled)
+        response[:, :coupled] = np.linalg.solve(block, force[..., :coupled, :])
+    return response
