@@ -83,7 +83,7 @@ class Simulator:
         decay = max(dynamics.damping_ratios[0] * dynamics.omega[0] / rate, 3 / _MAX_WARM_UP)
         self._next = -round(3 / decay) if wind else 0
         self._window = self._inputs(self._next + 1 - REACH, 2 * REACH - 1)
-        self._state = np.zeros(2 * dynamics.modes)
+        self._state: Array = np.zeros(2 * dynamics.modes)
         if wind:
             static = self._window[REACH - 1, :-1] @ dynamics.shapes / dynamics.omega**2
             self._state[: dynamics.modes] = static

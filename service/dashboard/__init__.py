@@ -1,0 +1,5 @@
+"""The dashboard: static files that read everything they show from the public API."""
+
+from service.dashboard.routes import router
+
+__all__ = ["router"]

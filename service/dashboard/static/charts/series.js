@@ -1,0 +1,120 @@
+// Figures over time, and over frequency.
+
+import { column } from "../blocks.js";
+import { capital, isDate, iso, known } from "../format.js";
+import { band, hover, interval, line, scaled } from "./traces.js";
+
+const SI = { acceleration: "(m/s²)²/Hz", velocity: "(m/s)²/Hz", displacement: "m²/Hz", drift: "m²/Hz" };
+const NAMES = { base_shear: "base shear", overturning_moment: "moment", damping_ratio: "damping ratio" };
+const MOST_OTHERS = 20;
+
+const label = (field, unit) => `${capital(NAMES[field] ?? field)} (${unit.label})`;
+
+/** Dates go to plotly as text, which it shows unchanged; numbers it would turn into local time. */
+function timeAxis(start, end) {
+  const dated = isDate(end);
+  const place = (time) => (dated && known(time) ? iso(time) : time);
+  const axis = { title: dated ? "Time (UTC)" : "Time (s)", type: dated ? "date" : "linear", zeroline: false };
+  // One line of label, where plotly would add the date below and run into the title.
+  const formats = [[1000, "%H:%M:%S.%L"], [6e4, "%H:%M:%S"], [6 * 36e5, "%H:%M"], [864e5, "%e %b %H:%M"], [null, "%e %b %Y"]];
+  if (dated) {
+    axis.hoverformat = "%Y-%m-%d %H:%M:%S.%L";
+    axis.tickformatstops = formats.map(([below, value], i) => ({ dtickrange: [formats[i - 1]?.[0] ?? null, below && below - 1], value }));
+  }
+  return { place, axis: { ...axis, tickangle: 0, ...(start < end && { range: [place(start), place(end)] }) } };
+}
+
+/** Row numbers with null at each gap in time, so that no line bridges missing data. */
+function withBreaks(time, least) {
+  const steps = time.slice(1).map((value, i) => value - time[i]).sort((a, b) => a - b);
+  const longest = Math.max(least, 5 * steps[Math.floor(0.9 * (steps.length - 1))]);
+  return time.flatMap((value, i) => (value - time[i - 1] > longest ? [null, i] : [i]));
+}
+
+function estimateTraces(colours, block, { field, index, unit, place, gap, width }) {
+  const rows = withBreaks(block.time, gap);
+  const pick = (values) => rows.map((i) => values[i] ?? null);
+  const x = pick(block.time).map(place);
+  const values = (name, which) => pick(scaled(column(block[name], which), unit));
+  const y = values(field, index);
+  const mode = rows.length === 1 ? "markers" : "lines";
+  const traces = [
+    line("Estimate", x, y, colours.accent, { width }, { mode, ...hover(`%{x}<br>%{y:.4~r} ${unit.label}`) }),
+    band("95%", x, interval(y, values(`${field}_std`, index)), colours.band),
+  ];
+  return { traces, x, values };
+}
+
+function level(name, axis, values, color, dash) {
+  const ends = axis.range ?? [];
+  const [x, y] = [values.flatMap(() => [...ends, null]), values.flatMap((value) => [value, value, null])];
+  return line(name, ends.length ? x : [], y, color, { dash, width: 1.3 }, { hoverinfo: "skip" });
+}
+
+function alarmMarks(colours, times, place) {
+  const stroke = { color: colours.alarm, width: 1, dash: "dot" };
+  const text = { text: "Alarm", textposition: "end", textangle: 0, xanchor: "left", yanchor: "top", padding: 3, font: { color: colours.alarm, size: 10 } };
+  return times.slice(0, 12).map((time) => ({ type: "line", x0: place(time), x1: place(time), yref: "paper", y0: 0, y1: 1, line: stroke, label: text }));
+}
+
+/** A load or a motion: detailed where `estimates` reach, and as ten-minute `statistics` elsewhere. */
+export function responseSeries(colours, { view, field, index, unit, limit, alarms = [] }) {
+  const { place, axis } = timeAxis(view.start, view.end);
+  const data = estimateTraces(colours, view.estimates, { field, index, unit, place, gap: 0, width: 1.1 }).traces;
+  if (view.statistics?.time.length) {
+    const { time, end } = view.statistics;
+    const spans = time.flatMap((start, i) => [...(start - end[i - 1] > 1 ? [[]] : []), [i, start], [i, end[i]]]);
+    const x = spans.map(([, at]) => place(at) ?? null);
+    const measure = (name) => {
+      const values = scaled(column(view.statistics[`${field}_${name}`], index), unit);
+      return spans.map(([i]) => values[i] ?? null);
+    };
+    data.unshift(
+      band("Lowest to highest", x, [measure("min"), measure("max")], colours.faint),
+      line("Mean", x, measure("mean"), colours.text, { width: 1 }, hover(`%{x}<br>%{y:.4~r} ${unit.label}`)),
+    );
+  }
+  if (known(limit) && view.estimates.time.length + (view.statistics?.time.length ?? 0)) {
+    data.push(level("Limit", axis, scaled([limit, -limit], unit), colours.alarm, "dash"));
+  }
+  const yaxis = { title: label(field, unit), uirevision: `${field}${index}${view.start}` };
+  const shapes = alarmMarks(colours, alarms.filter((time) => time >= view.start && time <= view.end), place);
+  return { data, layout: { xaxis: axis, yaxis, shapes, uirevision: view.live ? undefined : `${view.start}` } };
+}
+
+/** One storey's or mode's parameter. With `others`, the rest are drawn faintly behind it. */
+export function parameterSeries(colours, { block, field, index, unit, baseline, others = false, alarms = [] }) {
+  const [start, end] = [block.time[0], block.time.at(-1)];
+  const { place, axis } = timeAxis(start, end);
+  const { traces, x, values } = estimateTraces(colours, block, { field, index, unit, place, gap: 1800, width: 2 });
+  const count = block[field]?.[0]?.length ?? 0;
+  if (others && count > 1 && count <= MOST_OTHERS) {
+    const rest = [...Array(count).keys()].filter((other) => other !== index);
+    const [xs, ys] = [rest.flatMap(() => [...x, null]), rest.flatMap((other) => [...values(field, other), null])];
+    traces.unshift(line("Others", xs, ys, colours.faint, { width: 0.8 }, { hoverinfo: "skip", legendrank: 2000 }));
+  }
+  if (known(baseline)) traces.push(level("Baseline", axis, scaled([baseline], unit), colours.second, "dash"));
+  const shapes = alarmMarks(colours, alarms.filter((time) => time >= start && time <= end), place);
+  const yaxis = { title: label(field, unit), zeroline: false, uirevision: index + 1, ...(field === "damping_ratio" && { rangemode: "nonnegative" }) };
+  return { data: traces, layout: { xaxis: { ...axis, nticks: 5 }, yaxis, shapes, uirevision: field } };
+}
+
+export function spectrum(colours, { spectra, sensor }) {
+  const index = spectra?.sensors.indexOf(sensor.name) ?? -1;
+  const trace = (name, kind, color, style) => {
+    const y = spectra?.[kind][index] ?? [];
+    return line(name, y.some(known) ? spectra.frequency : [], y, color, style, hover(`${name}: %{y:.2e} at %{x:.3~r} Hz`));
+  };
+  return {
+    data: [
+      trace("Measured", "measured", colours.accent, { width: 1.2 }),
+      trace("Modelled", "modelled", colours.second, { width: 1.8, dash: "dash" }),
+    ],
+    layout: {
+      xaxis: { title: "Frequency (Hz)", type: "log", dtick: "D2", minorloglabels: "complete" },
+      yaxis: { title: `Density, ${SI[sensor.quantity]}`, type: "log", minexponent: 1, nticks: 6 },
+      uirevision: `${index}`,
+      empty: "No spectrum for this sensor",
+    },
+  };
+}

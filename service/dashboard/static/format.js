@@ -1,0 +1,77 @@
+// Numbers, units and times as people read them. Values arrive in SI units.
+
+export const Z95 = 1.96;
+export const known = Number.isFinite;
+
+const unit = (label, size) => ({ label, size });
+
+/** Chosen from the building's mass, not from the data, so an axis never changes its unit. */
+export function unitsFor({ structure }) {
+  const masses = structure.masses ?? structure.mass_matrix.flat();
+  const mass = masses.reduce((sum, value) => sum + value, 0);
+  const prefixed = (label, power) => unit(["", "k", "M", "G"][power] + label, 1000 ** power);
+  const weight = mass > 3e7 ? 2 : mass > 1e4 ? 1 : 0;
+  return {
+    load: prefixed("N", Math.min(weight, 1)),
+    base_shear: prefixed("N", weight),
+    overturning_moment: prefixed("N·m", weight && weight + 1),
+    stiffness: prefixed("N/m", weight + 1),
+    displacement: unit("mm", 1e-3),
+    drift: unit("mm", 1e-3),
+    velocity: unit("mm/s", 1e-3),
+    acceleration: unit("m/s²", 1),
+    frequency: unit("Hz", 1),
+    damping_ratio: unit("%", 0.01),
+  };
+}
+
+export function number(value, digits = 3) {
+  if (!known(value)) return "–";
+  if (value && Math.abs(value) < 1e-4) return value.toExponential(1).replaceAll("-", "−");
+  const whole = Math.abs(value) >= 10 ** (digits - 1);
+  const style = whole
+    ? { maximumFractionDigits: 0 }
+    : { minimumSignificantDigits: value ? digits : 1, maximumSignificantDigits: digits };
+  return value.toLocaleString("en-US", style).replace("-", "−");
+}
+
+export const count = (value) => (known(value) ? value.toLocaleString("en-US") : "–");
+export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
+export const inUnit = (value, { size }, digits) => number(known(value) ? value / size : null, digits);
+export const quantity = (value, as, digits) => (known(value) ? `${inUnit(value, as, digits)} ${as.label}` : "–");
+
+/** A value with the half-width of its 95% interval. */
+export function uncertain(value, std, as, digits) {
+  if (!(std > 0)) return quantity(value, as, digits);
+  return `${inUnit(value, as, digits)} ± ${quantity(Z95 * std, as, 2)}`;
+}
+
+export function change(value, reference) {
+  if (!known(value) || !known(reference)) return "–";
+  const percent = 100 * (value / reference - 1);
+  return `${percent < 0 ? "−" : "+"}${Math.abs(percent).toFixed(1)}%`;
+}
+
+// A record without a clock counts seconds from 0, which would otherwise read as 1970.
+export const isDate = (seconds) => seconds > 1e8;
+export const iso = (seconds) => new Date(seconds * 1000).toISOString().slice(0, -1);
+
+export function moment(seconds) {
+  if (!known(seconds)) return "–";
+  return isDate(seconds) ? `${iso(seconds).slice(0, 19).replace("T", " ")} UTC` : `${seconds.toFixed(2)} s`;
+}
+
+export function duration(seconds) {
+  const spans = [[86400, "days"], [3600, "h"], [60, "min"]];
+  const [size, label] = spans.find(([length]) => seconds >= 2 * length) ?? [1, "s"];
+  return `${count(Math.max(0, Math.round(seconds / size)))} ${label}`;
+}
+
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const sentence = (text) => capital(text) + (text.endsWith(".") ? "" : ".");
+
+export function describe({ id, structure, sensors, sample_rate: rate, estimator }) {
+  const height = structure.heights.reduce((sum, value) => sum + value, 0);
+  const storeys = `${plural(structure.heights.length, "storey")}, ${number(height)} m`;
+  return [id, storeys, `${plural(sensors.length, "sensor")} at ${rate} Hz`, estimator.method].join(" · ");
+}

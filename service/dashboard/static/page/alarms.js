@@ -1,0 +1,38 @@
+// Alarms: a notice for each open one, and the table of recent ones.
+
+import { badge, caption, element, notice, prose, table } from "../dom.js";
+import { capital, duration, moment, plural, sentence } from "../format.js";
+
+const MOST_NOTICES = 3;
+
+const isOpen = (alarm) => alarm.cleared === null;
+
+export function alarmNotices(alarms) {
+  const open = alarms.filter(isOpen);
+  const notices = open.slice(0, MOST_NOTICES).map((alarm) => {
+    const seen = alarm.acknowledged ? " Acknowledged." : "";
+    return notice("alarm", `${capital(alarm.kind)} alarm.`, `${sentence(alarm.message)} Raised ${moment(alarm.time)}.${seen}`);
+  });
+  const more = open.length - notices.length;
+  return more ? [...notices, notice("alarm", `${plural(more, "more open alarm")}.`, "See the table of alarms.")] : notices;
+}
+
+/** `actions(alarm)` gives the buttons of its row. */
+export function alarmTable(alarms, actions) {
+  if (!alarms.length) return caption("No alarm has been raised.");
+  const ordered = alarms.toSorted((a, b) => isOpen(b) - isOpen(a) || b.time - a.time);
+  const rows = ordered.map((alarm) => [
+    isOpen(alarm) ? badge("alarm", "Open") : badge("idle", "Cleared"),
+    prose(
+      sentence(alarm.message),
+      caption(moment(alarm.time), isOpen(alarm) ? "" : `, for ${duration(alarm.cleared - alarm.time)}`),
+      alarm.acknowledged && caption(acknowledgement(alarm.acknowledged)),
+      actions && element("div.row", {}, actions(alarm)),
+    ),
+  ]);
+  return table(["State", "Alarm"], rows);
+}
+
+function acknowledgement({ time, by, note }) {
+  return `Acknowledged${by ? ` by ${by}` : ""}, ${moment(time)}${note ? `: ${note}` : ""}`;
+}

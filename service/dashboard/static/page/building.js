@@ -1,0 +1,150 @@
+// One building's page: its cards, and which span of time they show.
+
+import { download, post } from "../api.js";
+import { emptyBlock } from "../blocks.js";
+import { badge, button, caption, card, element, fill, notice } from "../dom.js";
+import { describe, moment, sentence, unitsFor } from "../format.js";
+import { alarmNotices, alarmTable } from "./alarms.js";
+import { ask } from "./ask.js";
+import { Feed } from "./feed.js";
+import { readCapture, readRange } from "./history.js";
+import { stateBadge, stateNotices, trustNotices } from "./notices.js";
+import { rangePicker } from "./range.js";
+import { responseCards } from "./responses.js";
+import { faultySensors, sensorHealth } from "./sensors.js";
+import { frequencyTile, structureCards } from "./structure.js";
+
+const LEAST_PAUSE = 1000; // ms between redraws
+const BUSY_SHARE = 0.1; // of the time that redrawing may take; a slow device redraws less often
+
+export function showBuilding(main, signal, building, access, reload) {
+  const { id } = building;
+  const [path, floors, units] = [`buildings/${id}`, building.structure.heights.length, unitsFor(building)];
+  const admin = access.role === "admin";
+  let [past, request, message, timer, nextDraw] = [null, 0, null, null, 0];
+
+  const feed = new Feed(id, signal, schedule, () => signal.aborted || reload());
+  const ranges = rangePicker(
+    () => feed.status?.last_sample ?? Date.now() / 1000,
+    (range) => showPast(range && readRange(path, floors, ...range)),
+  );
+  const responses = responseCards(building, units, signal, draw);
+  const structure = structureCards(building, units, { signal }, draw, admin && button("Reset baseline", resetBaseline));
+  const [state, alarms, sensors] = [element("span"), element("div"), element("div")];
+  const notices = element("div.notices", { role: "status" });
+  const title = element("div.row", {}, element("h1", {}, building.name || id), building.simulated && badge("info", "Simulated"), state);
+  const exports = [["history", "Estimates"], ["statistics", "Statistics"], ["parameters/history", "Parameters"], ["alarms", "Alarms"]];
+  document.title = `${building.name || id} · Swayline`;
+  main.replaceChildren(
+    element("div.row.spread", {}, element("div", {}, title, element("p.muted", {}, describe(building))), ranges.node),
+    ranges.custom,
+    notices,
+    responses.tiles,
+    element(
+      structure.profile ? "div.grid" : "div.grid.no-storeys",
+      {},
+      responses.profiles,
+      structure.profile,
+      responses.series,
+      structure.series,
+      card("half", "Alarms", [], alarms),
+      card("half", "Sensor health", [], sensors),
+    ),
+    element(
+      "div.row.spread",
+      {},
+      caption("Bands and ± are 95% intervals. Times are UTC."),
+      element("div.row", {}, caption("Save as CSV"), exports.map(([route, label]) => button(label, () => save(route, label)))),
+    ),
+  );
+
+  function liveView() {
+    const end = feed.estimates.time.at(-1) ?? feed.status.last_sample ?? feed.status.now;
+    return { live: true, start: end - (feed.span ?? 60), end, estimates: feed.estimates, parameters: feed.parameters, statistics: emptyBlock() };
+  }
+
+  function schedule() {
+    timer ??= setTimeout(draw, nextDraw - performance.now());
+  }
+
+  function draw() {
+    clearTimeout(timer);
+    timer = null;
+    if (signal.aborted || !feed.status) return;
+    const began = performance.now();
+    const [{ status }, view] = [feed, past ?? liveView()];
+    const flagged = new Set(feed.alarms.filter((alarm) => view.live && alarm.open && alarm.storey).map((alarm) => alarm.storey));
+    const shown = { view, status, flagged, alarms: feed.alarms, spectra: feed.spectra, faulty: faultySensors(status) };
+    main.classList.toggle("stale", Boolean(view.live) && feed.state !== "live");
+    fill(state, stateBadge(feed.state));
+    fill(
+      notices,
+      message,
+      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms and sensor health are current.`),
+      stateNotices(feed.state, status),
+      alarmNotices(feed.alarms),
+      status.state === "waiting" ? [] : trustNotices(building, status),
+    );
+    const pause = Math.max(LEAST_PAUSE, nextDraw - began) / 1000;
+    responses.update({ ...shown, lag: 1.5 * (feed.interval + pause), frequencyTile: frequencyTile(view.parameters, status.baseline, units) });
+    structure.update(shown);
+    fill(alarms, alarmTable(feed.alarms, alarmActions));
+    fill(sensors, sensorHealth(building, status, units));
+    nextDraw = began + Math.max(LEAST_PAUSE, (performance.now() - began) / BUSY_SHARE);
+  }
+
+  /** `reading` is the promise of a view, or null for the live one. The latest request wins. */
+  async function showPast(reading) {
+    const mine = ++request;
+    say(reading && notice("info", "Reading the history…"));
+    try {
+      const view = await reading;
+      if (mine !== request) return;
+      past = view;
+      say(null);
+    } catch (error) {
+      if (mine === request) say(notice("warning", "The history could not be read.", sentence(error.message)));
+    }
+  }
+
+  function say(words) {
+    message = words;
+    draw();
+  }
+
+  function alarmActions(alarm) {
+    const view = () => {
+      ranges.mark(null);
+      showPast(readCapture(path, floors, alarm));
+      scrollTo(0, 0);
+    };
+    const acknowledge = () =>
+      ask({
+        title: "Acknowledge the alarm",
+        text: sentence(alarm.message),
+        fields: { by: "Your name", note: "Note" },
+        confirm: "Acknowledge",
+        act: (words) => post(`${path}/alarms/${alarm.id}/acknowledge`, words).then(() => feed.readAlarms()),
+      });
+    const own = { "data-alarm": alarm.id };
+    return [button("View", view, own), admin && !alarm.acknowledged && button("Acknowledge", acknowledge, own)];
+  }
+
+  function resetBaseline() {
+    ask({
+      title: "Reset the stiffness baseline",
+      text: "The building as it is now will count as sound, and any stiffness it has lost will raise no alarm. Do this only after an inspection or a planned change.",
+      confirm: "Reset",
+      act: () => post(`${path}/baseline/reset`, {}),
+    });
+  }
+
+  function save(route, label) {
+    const range = past && route !== "alarms" ? { start: past.start, end: past.end } : {};
+    const [source, query] = past?.alarm && route === "history" ? [`alarms/${past.alarm.id}/capture`, {}] : [route, range];
+    download(`${path}/${source}`, query, `${id}-${label.toLowerCase()}.csv`).catch((error) => {
+      say(notice("warning", "The file could not be saved.", sentence(error.message)));
+      scrollTo(0, 0);
+    });
+  }
+}

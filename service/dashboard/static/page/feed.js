@@ -1,0 +1,149 @@
+// One building's current state, kept up to date over the live socket.
+
+import { get, repeat, socket } from "../api.js";
+import { blockOf, emptyBlock, extend, keepRows } from "../blocks.js";
+import { FIELDS, pages } from "./history.js";
+
+const PARAMETER_SPAN = 3600; // s
+const MOST_PARAMETER_ROWS = 720;
+const QUIET = 10; // s without a packet after which data is stale, unless packets are that rare
+
+export class Feed {
+  status = null;
+  estimates = emptyBlock();
+  parameters = emptyBlock();
+  spectra = null;
+  alarms = [];
+  interval = 0.5; // s between messages, smoothed
+  #arrived = null;
+  #cursor = null;
+  #connected = true;
+  #reachable = true;
+  #socket = null;
+
+  /** `changed` is called after any news; `replaced` when the building itself is another. */
+  constructor(id, signal, changed, replaced) {
+    Object.assign(this, { path: `buildings/${id}`, signal, changed, replaced });
+    signal.addEventListener("abort", () => this.#socket?.close());
+    document.addEventListener("visibilitychange", () => this.#followVisibility(), { signal });
+    repeat(2, signal, () => this.#poll());
+    repeat(10, signal, () => this.#readSpectra());
+  }
+
+  get state() {
+    if (!this.#connected || !this.#reachable) return "offline";
+    const { state, now, last_received: received } = this.status;
+    return state === "live" && now - received > Math.max(QUIET, 3 * this.interval) ? "stale" : state;
+  }
+
+  async readAlarms() {
+    const path = `${this.path}/alarms`;
+    const lists = await Promise.all([get(path, { open: true, limit: 1000 }), get(path, { limit: 50 })]);
+    const byId = new Map(lists.flatMap(({ alarms }) => alarms).map((alarm) => [alarm.id, alarm]));
+    this.alarms = [...byId.values()];
+    this.changed();
+  }
+
+  async #poll() {
+    try {
+      this.status = await get(`${this.path}/status`);
+      this.#reachable = true;
+      if (!this.span) await this.#start();
+      if (this.status.open_alarms !== this.alarms.filter(({ open }) => open).length) await this.readAlarms();
+    } catch (error) {
+      if (error.status === 404) return this.replaced();
+      this.#reachable = false;
+    }
+    this.changed();
+  }
+
+  /** Slow buildings are watched for longer, at a lower rate. */
+  async #start() {
+    const row = await get(`${this.path}/parameters`).catch(() => null);
+    const slow = row ? row.frequency[0] < 0.4 : this.status.floors > 30;
+    [this.span, this.rate] = slow ? [240, 5] : [60, 20];
+    this.#connect();
+  }
+
+  async #readSpectra() {
+    this.spectra = await get(`${this.path}/spectra`).catch(() => this.spectra);
+    this.changed();
+  }
+
+  #connect(pause = 0.5) {
+    if (this.signal.aborted || this.#socket) return;
+    const live = socket(`${this.path}/live`, { fields: FIELDS, rate: this.rate, cursor: this.#cursor });
+    this.#socket = live;
+    live.onopen = () => {
+      [this.#connected, pause] = [true, 0.5];
+      this.changed();
+    };
+    live.onmessage = ({ data }) => this.#receive(JSON.parse(data));
+    live.onclose = ({ code }) => {
+      if (this.signal.aborted || this.#socket !== live) return;
+      if (code === 4404 || code === 1008) return this.replaced();
+      [this.#socket, this.#connected, this.#arrived] = [null, false, null];
+      this.changed();
+      setTimeout(() => this.#connect(Math.min(2 * pause, 5)), 1000 * pause * (0.5 + Math.random()));
+    };
+  }
+
+  /** A tab that nobody sees costs nothing: it hangs up, and starts afresh when it is shown. */
+  #followVisibility() {
+    if (!this.span) return;
+    if (!document.hidden) return this.#connect();
+    this.#socket?.close();
+    [this.#socket, this.#cursor, this.#arrived] = [null, null, null];
+  }
+
+  #receive({ type, cursor, ...message }) {
+    this.#cursor = cursor;
+    if (type === "building") return this.replaced();
+    if (type === "state") this.#restart(message);
+    if (type === "estimates") this.#addEstimates(message);
+    if (type === "parameters") this.#addParameters(blockOf(message));
+    if (type === "alarm") this.readAlarms().catch(() => {}); // the next poll tries again
+    this.changed();
+  }
+
+  /** Take the current state, then put what came before it in front. */
+  async #restart({ status, estimate, parameters, alarms }) {
+    Object.assign(this, { status, alarms });
+    this.estimates = estimate ? blockOf(estimate) : emptyBlock();
+    this.parameters = parameters ? blockOf(parameters) : emptyBlock();
+    const end = estimate?.time ?? parameters?.time;
+    const earlier = async (name, route, span, query) => {
+      const block = await pages(`${this.path}/${route}`, { start: end - span, end, ...query });
+      this[name] = extend(block, this[name]);
+      this.changed();
+    };
+    // Where one of these fails, the page goes on with what the socket brings.
+    await Promise.allSettled([
+      this.readAlarms(),
+      end !== undefined && earlier("estimates", "history", this.span, { fields: FIELDS, rate: this.rate }),
+      end !== undefined && earlier("parameters", "parameters/history", PARAMETER_SPAN, {}),
+    ]);
+  }
+
+  #addEstimates(block) {
+    const now = performance.now() / 1000;
+    const waited = now - (this.#arrived ?? now - this.interval);
+    this.interval += 0.3 * (Math.min(waited, 4 * this.interval + QUIET) - this.interval);
+    this.#arrived = now;
+    const start = block.time.at(-1) - this.span;
+    this.estimates = keepRows(extend(this.estimates, block), (time) => time >= start);
+  }
+
+  #addParameters(block) {
+    const all = extend(this.parameters, block);
+    const rows = all.time.length;
+    const start = block.time[0] - PARAMETER_SPAN;
+    const spacing = rows > MOST_PARAMETER_ROWS ? 2 * PARAMETER_SPAN / MOST_PARAMETER_ROWS : 0;
+    let kept = -Infinity;
+    this.parameters = keepRows(all, (time, i) => {
+      const keep = i === rows - 1 || (time >= start && time - kept >= spacing);
+      if (keep) kept = time;
+      return keep;
+    });
+  }
+}

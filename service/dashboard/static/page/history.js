@@ -1,0 +1,47 @@
+// Read a range of the past at about the detail that a chart can show.
+
+import { get } from "../api.js";
+import { emptyBlock, extend, keepRows } from "../blocks.js";
+
+const VALUES = ["load", "displacement", "velocity", "acceleration", "drift", "base_shear"];
+export const FIELDS = VALUES.flatMap((name) => [name, `${name}_std`]).join();
+
+const MEASURES = ["mean", "min", "max"];
+
+export async function pages(path, query, flatten = (page) => page) {
+  let [block, start] = [emptyBlock(), query.start];
+  do {
+    const { next, ...page } = await get(path, { ...query, start });
+    [block, start] = [extend(block, flatten(page)), next];
+  } while (start !== null && start !== undefined);
+  return block;
+}
+
+/** Full-rate results where they are still stored, and ten-minute statistics before them. */
+export async function readRange(path, floors, start, end) {
+  const step = (end - start) / Math.min(1200, 30_000 / floors);
+  const [estimates, statistics, parameters] = await Promise.all([
+    pages(`${path}/history`, { start, end, fields: FIELDS, rate: 1 / step }),
+    pages(`${path}/statistics`, { start, end, fields: VALUES.join(), step: 2 * step }, flattenStatistics),
+    pages(`${path}/parameters/history`, { start, end, step: 2 * step }),
+  ]);
+  const detailed = estimates.time[0] ?? Infinity;
+  return { start, end, estimates, parameters, statistics: keepRows(statistics, (time) => time + 1 < detailed) };
+}
+
+/** One alarm's capture, which outlasts the full-rate history. */
+export async function readCapture(path, floors, alarm) {
+  const query = { fields: FIELDS, rate: Math.min(50, 1000 / floors) };
+  const [estimates, parameters] = await Promise.all([
+    pages(`${path}/alarms/${alarm.id}/capture`, query),
+    pages(`${path}/parameters/history`, { start: alarm.time - 1800, end: alarm.time + 600, step: 4 }),
+  ]);
+  return { start: alarm.time - 30, end: alarm.time + 30, estimates, parameters, statistics: emptyBlock(), alarm };
+}
+
+function flattenStatistics(page) {
+  const fields = MEASURES.flatMap((measure) =>
+    Object.entries(page[measure] ?? {}).map(([name, rows]) => [`${name}_${measure}`, rows]),
+  );
+  return { time: page.time, end: page.end, ...Object.fromEntries(fields) };
+}

@@ -1,0 +1,92 @@
+// The cards about loads and motion.
+
+import { column, extremes, rowAt } from "../blocks.js";
+import { Chart } from "../charts/chart.js";
+import { driftProfile, loadProfile } from "../charts/profiles.js";
+import { responseSeries } from "../charts/series.js";
+import { caption, card, element, fill, numbered, select, tile } from "../dom.js";
+import { Z95, capital, duration, inUnit, known, moment, number, quantity } from "../format.js";
+import { Elevation } from "./elevation.js";
+
+const MOTIONS = ["displacement", "velocity", "acceleration", "drift", "load"];
+
+const largest = (values) => values.reduce((best, value, i) => (value > (values[best] ?? -1) ? i : best), 0);
+
+export function responseCards(building, units, signal, redraw) {
+  const floors = building.structure.heights.length;
+  const elevation = new Elevation(building, units, signal);
+  const [loads, drifts] = ["Floor loads", "Drift by storey"].map((label) => new Chart(label, { signal, tall: true }));
+  const [shear, motion] = ["Base shear", "Floor motion"].map((label) => new Chart(label, { signal }));
+  const [loadNote, driftNote, shearNote, motionNote] = [caption(), caption(), caption(), caption()];
+  const floor = select("Floor", numbered("Floor", floors).reverse(), redraw);
+  const kind = select("Quantity", MOTIONS.map((name) => [name, capital(name)]), redraw);
+  const tiles = element("div.tiles");
+
+  function update({ view, status, alarms, flagged, faulty, lag, frequencyTile }) {
+    const { estimates, statistics, live } = view;
+    const range = (name) => extremes(estimates[name], statistics[`${name}_min`], statistics[`${name}_max`]);
+    // The past is shown at its most loaded instant.
+    const row = rowAt(estimates, live ? -1 : largest(column(estimates.base_shear).map(Math.abs)));
+    const [drift, limits] = [range("drift").peak, status.limits ?? {}];
+    const span = live ? `the last ${duration(view.end - view.start)}` : "this range";
+    const partial = status.static_observed === false ? " Dynamic part only." : "";
+    const [field, index] = [kind.value, Number(floor.value)];
+    const marked = alarms.filter((alarm) => alarm.kind === "drift" || alarm.kind === "comfort").map(({ time }) => time);
+    const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
+    const inputs = [estimates, marked.length, `${limits.drift}`];
+
+    elevation.show({ block: estimates, row, lag: live ? lag : 0, flagged, faulty });
+    loads.show(inputs, (colours) =>
+      loadProfile(colours, { floors, unit: units.load, name: live ? "Now" : "Load", load: row?.load, std: row?.load_std, ...range("load") }),
+    );
+    drifts.show(inputs, (colours) => driftProfile(colours, { floors, unit: units.drift, peak: drift, limit: limits.drift }));
+    shear.show(inputs, (colours) => responseSeries(colours, { view, field: "base_shear", unit: units.base_shear, alarms: marked }));
+    motion.show([...inputs, field, index], (colours) =>
+      responseSeries(colours, { view, field, index, unit: units[field], limit, alarms: marked }),
+    );
+
+    const measured = building.sensors.some((sensor) => sensor.floor === index + 1 && sensor.quantity === field && !faulty.has(sensor.name));
+    const instant = live || !row ? "" : `Around the largest base shear, ${moment(row.time)}. `;
+    fill(loadNote, `${instant}The range is that of ${span}.${partial}`);
+    fill(driftNote, `The peak of ${span}.${limits.drift || !row ? "" : " No limit is set."}${partial}`);
+    fill(shearNote, `The sum of the floor loads.${partial}`);
+    fill(motionNote, measured ? "A sensor measures this." : "No sensor measures this: it is estimated from the others.", field === "acceleration" || field === "velocity" ? "" : partial);
+    fill(tiles, ...figures({ units, range, drift, limits, row: live && row, partial, floors }), frequencyTile);
+  }
+
+  return {
+    tiles,
+    profiles: [
+      card("quarter", "Elevation", [], elevation.node, elevation.note),
+      card("quarter", "Floor loads", [], loads.node, loadNote),
+      card("quarter", "Drift by storey", [], drifts.node, driftNote),
+    ],
+    series: [card("half", "Base shear", [], shear.node, shearNote), card("half", "Floor motion", [floor, kind], motion.node, motionNote)],
+    update,
+  };
+}
+
+/** The headline numbers: with a `row` its values, and otherwise the peaks. */
+export function figures({ units, range, drift, limits, row, partial, floors }) {
+  const part = partial ? " (dynamic)" : "";
+  const current = (title, field, index) => {
+    const [unit, peak] = [units[field], range(field).peak[index ?? 0]];
+    if (!row) return tile(`Peak ${title}${part}`, inUnit(peak, unit), unit.label, "");
+    const [value, std] = [field, `${field}_std`].map((name) => column([row[name]], index)[0]);
+    const spread = known(std) ? `± ${inUnit(Z95 * std, unit, 2)} ` : "";
+    return tile(capital(title) + part, inUnit(value, unit), spread + unit.label, `Peak ${quantity(peak, unit)}`);
+  };
+  const against = (noun, values, limitOf) => {
+    const worst = largest(values.map((value, i) => value / (limitOf(i) ?? 1)));
+    const share = limitOf(worst) ? `, ${number((100 * values[worst]) / limitOf(worst), 2)}% of the limit` : "";
+    return [values[worst], values.length ? `${noun} ${worst + 1}${share}` : ""];
+  };
+  const [worstDrift, driftNote] = against("Storey", drift, (i) => limits.drift?.[i]);
+  const [shaking, shakingNote] = against("Floor", range("acceleration").peak, () => limits.comfort);
+  return [
+    current("base shear", "base_shear"),
+    current("roof displacement", "displacement", floors - 1),
+    tile(`Peak drift${part}`, inUnit(worstDrift, units.drift), units.drift.label, driftNote),
+    tile("Peak acceleration", inUnit(shaking, units.acceleration), units.acceleration.label, shakingNote),
+  ];
+}

@@ -1,0 +1,109 @@
+// The cards about the structure itself: stiffness, modes, and how well the model fits.
+
+import { rowAt } from "../blocks.js";
+import { Chart } from "../charts/chart.js";
+import { stiffnessProfile } from "../charts/profiles.js";
+import { parameterSeries, spectrum } from "../charts/series.js";
+import { badge, caption, card, element, fill, numbered, select, table, tile } from "../dom.js";
+import { Z95, change, inUnit, moment, number, uncertain } from "../format.js";
+
+const MOST_MODES = 10;
+
+/** `chartOptions` go to every chart. `baselineControl` is shown beside the modes. */
+export function structureCards(building, units, chartOptions, redraw, baselineControl) {
+  const { stiffnesses: model, heights, frequencies } = building.structure;
+  const floors = heights.length;
+  const profile = new Chart("Stiffness by storey", { ...chartOptions, tall: true });
+  const labels = ["Stiffness over time", "Frequency over time", "Damping over time", "Spectra"];
+  const [stiffness, frequency, damping, spectra] = labels.map((label) => new Chart(label, chartOptions));
+  let chosen = false;
+  const storey = select("Storey", numbered("Storey", floors), () => {
+    chosen = true;
+    redraw();
+  });
+  const [frequencyMode, dampingMode] = [0, 1].map(() => select("Mode", numbered("Mode", frequencies?.length ?? floors), redraw));
+  const sensor = select("Sensor", building.sensors.map(({ name }, i) => [i, name]), redraw);
+  sensor.value = building.sensors.findIndex(({ floor }) => floor === Math.max(...building.sensors.map((other) => other.floor)));
+  const [progress, modes, profileNote, baselineNote, fitNote] = [element("span"), element("div"), caption(), caption(), caption()];
+
+  function update({ view, status, alarms, spectra: measured }) {
+    const [block, baseline] = [view.parameters, status.baseline];
+    const row = rowAt(block, -1);
+    const losses = alarms.filter(({ kind }) => kind === "stiffness");
+    const flagged = new Set(losses.filter((alarm) => alarm.time <= view.end && !(alarm.cleared && alarm.cleared < view.end)).map((alarm) => alarm.storey));
+    const [weak] = [view.alarm?.storey, ...flagged].filter((number) => number && number <= floors);
+    if (weak && !chosen) storey.value = weak - 1;
+    for (const option of row ? [...frequencyMode.options, ...dampingMode.options] : []) option.hidden = option.index >= row.frequency.length;
+
+    const inputs = [block, `${baseline?.frequency}`, losses.length, flagged.size];
+    const over = (chart, field, choice, more) => {
+      const index = Number(choice.value);
+      const options = { block, field, index, unit: units[field], baseline: baseline?.[field]?.[index], ...more };
+      chart.show([...inputs, index], (colours) => parameterSeries(colours, options));
+    };
+    const times = (keep) => losses.filter(keep).map(({ time }) => time);
+    over(stiffness, "stiffness", storey, { others: true, alarms: times((alarm) => alarm.storey === Number(storey.value) + 1) });
+    over(frequency, "frequency", frequencyMode, { alarms: times(() => true) });
+    over(damping, "damping_ratio", dampingMode);
+    profile.show(inputs, (colours) =>
+      stiffnessProfile(colours, { floors, unit: units.stiffness, row, model, baseline: baseline?.stiffness, flagged }),
+    );
+    spectra.show([measured, sensor.value], (colours) => spectrum(colours, { spectra: measured, sensor: building.sensors[sensor.value] }));
+
+    fill(progress, row && (row.converged ? badge("good", "Converged") : badge("warning", "Not converged")));
+    fill(profileNote, stiffnessSummary(row, baseline));
+    fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
+    fill(baselineNote, rayleigh(row), baseline ? `Baseline from ${moment(baseline.time)}.` : "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
+    fill(fitNote, fitSummary(status.model));
+  }
+
+  return {
+    profile: model && card("quarter", "Stiffness by storey", [progress], profile.node, profileNote),
+    series: [
+      model && card("third", "Stiffness over time", [storey], stiffness.node),
+      card("third", "Frequency over time", [!model && progress, frequencyMode], frequency.node),
+      card("third", "Damping over time", [dampingMode], damping.node),
+      card("half", "Measured and modelled spectra", [sensor], spectra.node, fitNote),
+      card("half.modes", "Modes", [baselineControl], modes, baselineNote),
+    ],
+    update,
+  };
+}
+
+export function frequencyTile(block, baseline, units) {
+  const row = rowAt(block, -1);
+  const [value, std] = [row?.frequency[0], row?.frequency_std[0]];
+  const spread = std > 0 ? `± ${number(Z95 * std, 2)} ` : "";
+  const note = !row?.converged ? "Not converged" : baseline ? `${change(value, baseline.frequency[0])} from the baseline` : "Converged";
+  return tile("First frequency", inUnit(value, units.frequency, 4), `${spread}Hz`, row && note);
+}
+
+function stiffnessSummary(row, baseline) {
+  if (!row?.stiffness || !baseline?.stiffness) return "Against the starting model, until a baseline is learned.";
+  const ratios = row.stiffness.map((value, i) => value / baseline.stiffness[i]);
+  const lowest = ratios.indexOf(Math.min(...ratios));
+  const spread = number((100 * Z95 * row.stiffness_std[lowest]) / baseline.stiffness[lowest], 2);
+  return `Lowest against the baseline: storey ${lowest + 1}, ${change(ratios[lowest], 1)} ± ${spread}%.`;
+}
+
+function modeTable(row, baseline, units) {
+  const rows = row.frequency.slice(0, MOST_MODES).map((value, i) => [
+    i + 1,
+    uncertain(value, row.frequency_std[i], units.frequency, 4),
+    uncertain(row.damping_ratio[i], row.damping_ratio_std[i], units.damping_ratio),
+    change(value, baseline?.frequency[i]),
+  ]);
+  return table(["Mode", "Frequency", "Damping ratio", "Frequency from baseline"], rows);
+}
+
+function rayleigh(row) {
+  if (row?.alpha === undefined) return "";
+  const term = (name, label) => uncertain(row[name], row[`${name}_std`], { label, size: 1 });
+  return `Rayleigh α = ${term("alpha", "/s")}, β = ${term("beta", "s")}. `;
+}
+
+function fitSummary(model) {
+  const reading = "Peaks that do not line up mean that the model is wrong.";
+  if (typeof model?.fits !== "boolean") return reading;
+  return `The model ${model.fits ? "fits" : "does not fit"}: misfit ${number(model.misfit, 2)}, where 1 is ideal. ${reading}`;
+}
