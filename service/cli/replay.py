@@ -1,0 +1,46 @@
+"""`swayline replay`: the pipeline on saved records, without a server."""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("building", type=Path, metavar="BUILDING", help="JSON or TOML file")
+    parser.add_argument("records", type=Path, metavar="RECORD", nargs="+", help="Files of samples")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="Folder for results")
+    parser.add_argument("--format", choices=("csv", "npz"), default="csv", help="Default: csv")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    from service.building import load_building
+    from service.replay import replay
+
+    building = load_building(args.building)
+    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
+    with tqdm(total=1.0, desc="Replaying", bar_format=layout, disable=None, leave=False) as bar:
+
+        def progress(share: float) -> None:
+            bar.update(min(share, 1.0) - bar.n)
+
+        summary = replay(building, args.records, args.out, args.format, progress)
+    print(f"{summary['rows']} estimates are in {args.out}; open {args.out / 'report.html'}")
+    for finding in _findings(summary):
+        print(f"  {finding}")
+
+
+def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    if not summary["static_observed"]:
+        yield "The static load is not observed: loads and displacements are the dynamic part only."
+    if not summary["converged"]:
+        yield "The parameters have not converged."
+    yield from summary["model"]["warnings"] + summary["stream"]["warnings"]
+    for name, sensor in summary["sensors"].items():
+        if sensor["status"] != "ok":
+            yield f"Sensor {name}: {sensor['status']}."
+    if kinds := Counter(alarm["kind"] for alarm in summary["alarms"]):
+        yield "Alarms: " + ", ".join(f"{count} {kind}" for kind, count in kinds.items()) + "."

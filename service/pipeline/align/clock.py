@@ -1,0 +1,161 @@
+"""A gateway's sample clock, learned from its packets' timestamps. Distances are in grid rows."""
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum
+
+MEMORY = 600.0  # seconds of timestamps that the fit remembers
+EXACT = 0.01  # a timestamp this near to a sample's place is on it
+MAX_SLEW = 5e-4  # a phase is corrected no faster, so frequencies stay true to 0.05%
+MAX_RATE_ERROR = 0.06
+_LEAST_STAMPS = 4
+_HARMFUL_RATE_CHANGE = 1e-3
+
+
+class Correction(Enum):
+    SMOOTH = 0
+    PHASE = 1  # the samples jump to another place
+    RATE = 2  # they jump, and those before were mistimed
+
+
+@dataclass
+class Line:
+    """A least-squares line that forgets, kept as means and centred sums."""
+
+    points: int = 0
+    weight: float = 0.0
+    x: float = 0.0
+    y: float = 0.0
+    xx: float = 0.0
+    xy: float = 0.0
+    yy: float = 0.0
+
+    def add(self, x: float, y: float, keep: float) -> None:
+        self.points += 1
+        self.weight = keep * self.weight + 1
+        dx, dy = x - self.x, y - self.y
+        self.x += dx / self.weight
+        self.y += dy / self.weight
+        self.xx = keep * self.xx + dx * (x - self.x)
+        self.xy = keep * self.xy + dx * (y - self.y)
+        self.yy = keep * self.yy + dy * (y - self.y)
+
+    @property
+    def slope(self) -> float:
+        return self.xy / self.xx
+
+    @property
+    def scatter(self) -> float:
+        """Std of the points about the line."""
+        return math.sqrt(max(self.yy - self.slope * self.xy, 0) / (self.weight - 2) + 1e-6)
+
+    @property
+    def doubt(self) -> float:
+        """How many stds make a finding certain: Student's t, roughly, at odds of 1 in 10,000."""
+        return 5 + 140 / (self.weight - 2) ** 2
+
+    def at(self, x: float) -> tuple[float, float]:
+        """The line's value, and its std."""
+        spread = self.scatter * math.sqrt(1 / self.weight + (x - self.x) ** 2 / self.xx)
+        return self.y + self.slope * (x - self.x), spread
+
+
+@dataclass
+class Clock:
+    """Samples are taken to be evenly spaced; a timestamp only corrects where they are put."""
+
+    place: float  # where the next sample goes
+    expected: float  # the timestamp that it should carry
+    step: float = 1.0  # rows from one sample to the next: nominal rate over true rate
+    step_std: float = 0.0
+    slew: float = 0.0  # added to the step for the present packet
+    length: int = 0  # of the last packet
+    count: int = 0  # samples since the line began
+    stamps: int = 0  # that `roughness` has seen
+    roughness: float = 0.0  # mean square of a timestamp less its expected value
+    line: Line = field(default_factory=Line)  # timestamp less count, against count
+
+    @property
+    def on_grid(self) -> bool:
+        return self.step == 1 and self.slew == 0 and self.place == int(self.place)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the timestamps are good enough to count single samples."""
+        return self.roughness < 0.01
+
+    @property
+    def proven(self) -> bool:
+        return self.steady and self.stamps >= _LEAST_STAMPS
+
+    def lead(self, stamp: float) -> float:
+        """By how many samples a timestamp lies after the expected one."""
+        return (stamp - self.expected) / self.step
+
+    def is_whole(self, lead: float) -> bool:
+        """Whether a lead is a whole number of samples, more exactly than jitter would make it."""
+        return self.steady and abs(lead - round(lead)) < EXACT + 4 * math.sqrt(self.roughness)
+
+    def tolerance(self, jitter: float, length: int) -> float:
+        """The lead that jitter and a wrong rate explain. A lost packet always exceeds it."""
+        rate_error = 0.045 * self.length if self.line.points <= 8 * _LEAST_STAMPS else 0.0
+        return max(0.5, min(2 * jitter + rate_error, 0.5 * self.length, 0.5 * length + rate_error))
+
+    def restart(self, stamp: float, *, snap: bool) -> None:
+        """Go on from a timestamp after a gap. `snap`: to the nearest row, to save resampling."""
+        snap = abs(stamp - round(stamp)) < EXACT or (snap and self.step == 1)
+        # A binary fraction survives every addition of a packet's length unrounded.
+        self.place = float(round(stamp)) if snap else round(stamp * 1024) / 1024
+        self.expected, self.length = stamp, 0
+        self.forget()
+
+    def forget(self) -> None:
+        self.line, self.count, self.slew = Line(), 0, 0.0
+
+    def observe(self, stamp: float, length: int, rate: float, slack: float) -> Correction:
+        """Take the next packet's timestamp. An error of phase under `slack` may be left."""
+        if self.length:
+            self.stamps += 1
+            self.roughness += (self.lead(stamp) ** 2 - self.roughness) / min(self.stamps, 20)
+        line, offset = self.line, stamp - self.count
+        if self.count and line.yy == 0 and abs(offset - line.y) < 1e-3 and self.on_grid:
+            offset = line.y  # only the rounding of a Unix time
+        elif line.points >= _LEAST_STAMPS:
+            fitted, spread = line.at(self.count)
+            if abs(offset - fitted) > 0.1 + line.doubt * math.hypot(spread, line.scatter):
+                self.forget()  # a step of the clock would read as a rate
+                line, offset = self.line, stamp
+        line.add(self.count, offset, max(1 - self.length / (MEMORY * rate), 0.9))
+        perfect = line.yy == 0 and self.step == 1 and abs(stamp - self.place) < EXACT
+        self.slew = 0.0
+        if perfect or line.points < _LEAST_STAMPS:
+            return Correction.SMOOTH
+        return self._correct(length, slack)
+
+    def advance(self, stamp: float, length: int) -> None:
+        self.place += length * (self.step + self.slew)
+        self.expected = stamp + length * self.step
+        self.count += length
+        self.length = length
+
+    def _correct(self, length: int, slack: float) -> Correction:
+        line = self.line
+        step, step_std = 1 + line.slope, line.scatter / math.sqrt(line.xx)
+        change = abs(step - self.step)
+        differs = change > line.doubt * step_std and change * self.count > 0.25
+        differs = differs and abs(line.slope) < MAX_RATE_ERROR
+        if differs or (self.step != 1 and step_std < self.step_std):
+            self.step, self.step_std = step, step_std
+        fitted, spread = line.at(self.count)
+        error = fitted + self.count - self.place
+        slack = slack if self.step == 1 else 0.0
+        if differs and change > _HARMFUL_RATE_CHANGE:
+            self.place += error
+            self.stamps = 0
+            return Correction.RATE
+        if abs(error) > 1 + slack + line.doubt * spread:
+            self.place += round(error)
+            return Correction.PHASE
+        if not slack and abs(error) > 2 * EXACT + line.doubt * spread / 2:
+            self.slew = max(-MAX_SLEW, min(error / length, MAX_SLEW))
+        return Correction.SMOOTH

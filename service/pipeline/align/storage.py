@@ -1,0 +1,61 @@
+"""An aligner's saved form: one JSON-ready description, and the samples that it holds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estimators import State
+from estimators.arrays import Array
+from service.pipeline.align.aligner import Aligner
+from service.pipeline.align.clock import Clock, Line
+from service.pipeline.align.grid import Counters, Grid
+from service.pipeline.align.source import History, Piece, Source
+from service.pipeline.align.track import TAIL, Track
+
+
+def save_aligner(aligner: Aligner) -> tuple[dict[str, Any], State]:
+    sources, tables = [], []
+    for source in aligner.sources:
+        track, pending = source.track, source.pending
+        sources.append(
+            {
+                "columns": source.columns,
+                "clock": source.clock,
+                "history": source.history,
+                "frontier": track.frontier,
+                "held": [[first, len(values)] for first, values in track.held],
+                "pending": [[p.start, p.arrived, p.overtaken, len(p.values)] for p in pending],
+            }
+        )
+        tables += [track.tail, *(values for _, values in track.held), *(p.values for p in pending)]
+    description = {
+        "grid": aligner.grid,
+        "counters": aligner.context.counters,
+        "marks": aligner.marks,
+        "sources": sources,
+    }
+    return description, {"samples": np.concatenate(tables, axis=None)}
+
+
+def restore_aligner(aligner: Aligner, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
+    context, rest = aligner.context, np.array(state["samples"])
+    context.grid, context.counters = Grid(**saved["grid"]), Counters(**saved["counters"])
+    aligner.marks, aligner.sources = saved["marks"], []
+
+    def take(rows: int, width: int) -> Array:
+        nonlocal rest
+        table, rest = rest[: rows * width], rest[rows * width :]
+        return table.reshape(rows, width)
+
+    for source in saved["sources"]:
+        columns, clock = source["columns"], source["clock"]
+        track = Track(take(TAIL, len(columns)), source["frontier"])
+        track.held = [(first, take(rows, len(columns))) for first, rows in source["held"]]
+        pending = [
+            Piece(start, arrived, take(rows, len(columns)), overtaken)
+            for start, arrived, overtaken, rows in source["pending"]
+        ]
+        clock = clock and Clock(**clock | {"line": Line(**clock["line"])})
+        history = History(**source["history"])
+        aligner.sources.append(Source(context, columns, track, clock, history, pending))

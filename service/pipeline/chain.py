@@ -1,0 +1,122 @@
+"""The stages after alignment, for one set of sensors and one model: clean, estimate, alarm."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estimators import Estimates, Parameters, State, create_estimator
+from estimators.arrays import Array
+from estimators.state import branch, nest
+from service.building import Building
+from service.pipeline.alarms import Alarms
+from service.pipeline.align import Stretch
+from service.pipeline.align.grid import Grid
+from service.pipeline.clean import Cleaner
+from service.pipeline.motion import all_finite
+from service.pipeline.results import Block, Frames, ParameterRow, Results
+
+_FORGET_PERIODS = 100  # a gap this long leaves nothing of the motion before it
+
+
+class EstimationError(RuntimeError):
+    """The estimator gave a value that is not finite. Go on from a saved state, not this one."""
+
+
+class Chain:
+    def __init__(self, building: Building, epoch: int = 0) -> None:
+        self.estimator = create_estimator(building.setup, building.estimator)
+        self.cleaner = Cleaner(building, keeps_offsets=self.estimator.estimates_offsets)
+        self.alarms = Alarms(building, epoch)
+        self._gains = np.array([sensor.gain for sensor in building.sensors])
+        period = building.sample_rate / building.dynamics.frequencies[0]
+        self._forget = round(_FORGET_PERIODS * period)
+        self._shift: int | None = None  # grid row less the estimator's count of samples
+
+    def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
+        first = stretch.first
+        time = grid.times(first, len(stretch.values))
+        values = np.multiply(stretch.values, self._gains, order="C")
+        results.frames.append(Frames(time, values))
+        if self._shift is None:
+            self._shift = self.alarms.motion.started = first
+            results.parameters.append(ParameterRow(float(time[0]), self.estimator.parameters))
+        elif gap := first - self._shift - self.estimator.samples_seen:
+            self._interrupt(first, self._forget if stretch.broken else gap, grid, results)
+        elif stretch.broken:
+            self._interrupt(first, self._forget, grid, results)
+        if stretch.relearn:
+            self.estimator.relearn()
+        # Rounds end at fixed rows, so that what is decided there does not depend on the packets.
+        done = 0
+        while done < len(values):
+            left = self.cleaner.round_left
+            self._advance(values[done : done + left], first + done, grid, results)
+            done += left
+            if done <= len(values):
+                self._end_round(first + done, grid, results)
+
+    def finish(self, grid: Grid, results: Results) -> None:
+        self._publish(self.estimator.pending(), grid, results)
+
+    def save(self) -> tuple[dict[str, Any], State]:
+        alarms, arrays = self.alarms.save()
+        arrays |= self.cleaner.save()
+        arrays |= nest("estimator", self.estimator.save())
+        return {"shift": self._shift, "alarms": alarms}, arrays
+
+    def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
+        self._shift = saved["shift"]
+        self.alarms.restore(saved["alarms"], state)
+        self.cleaner.restore(state)
+        self.estimator.restore(branch("estimator", state))
+
+    def _advance(self, values: Array, first: int, grid: Grid, results: Results) -> None:
+        cleaned, changes = self.cleaner.clean(values)
+        for row, faults in changes:
+            results.alarms += self.alarms.on_faults(faults, grid.time(first + row))
+        progress = self.estimator.advance(cleaned)
+        self._publish(progress.estimates, grid, results)
+        for parameters in progress.parameters:
+            self._publish_parameters(parameters, grid, results)
+
+    def _end_round(self, row: int, grid: Grid, results: Results) -> None:
+        frequency = float(self.estimator.parameters.frequency[0])
+        self.alarms.motion.tune(frequency)
+        if self.cleaner.end_round(frequency):
+            self._interrupt(row, self._forget, grid, results)
+            self.estimator.relearn()
+        results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))
+
+    def _interrupt(self, row: int, gap: int, grid: Grid, results: Results) -> None:
+        """The sample at `row` comes so many samples after the last one."""
+        self._publish(self.estimator.skip(gap), grid, results)
+        self._shift = row - self.estimator.samples_seen
+        self.cleaner.interrupt()
+        self.alarms.motion.started = row
+
+    def _publish(self, estimates: Estimates, grid: Grid, results: Results) -> None:
+        if self._shift is None or not len(estimates):
+            return
+        first = estimates.first + self._shift
+        if not all_finite(estimates.values, estimates.std):
+            raise self._failure("an estimate", grid.time(first))
+        block = Block(grid.times(first, len(estimates)), estimates)
+        results.blocks.append(block)
+        results.alarms += self.alarms.on_estimates(block, first)
+
+    def _publish_parameters(self, parameters: Parameters, grid: Grid, results: Results) -> None:
+        assert self._shift is not None
+        row = ParameterRow(grid.time(parameters.sample + self._shift), parameters)
+        if not np.isfinite(np.hstack(list(parameters.fields().values()))).all():
+            raise self._failure("a parameter", row.time)
+        results.parameters.append(row)
+        # A sensor that may be reversed would pass for damage, or spoil the baseline.
+        if not self.cleaner.polarity.undecided:
+            results.alarms += self.alarms.on_parameters(row)
+
+    def _failure(self, what: str, time: float) -> EstimationError:
+        return EstimationError(
+            f"{self.estimator.method} gave {what} that is not finite near time {time:.3f}; "
+            "check the sensors' units and scales and the model, or choose another method"
+        )

@@ -1,0 +1,5 @@
+"""Finds what is wrong with each sensor's samples, from earlier samples alone, and mends it."""
+
+from service.pipeline.clean.cleaner import Cleaner
+
+__all__ = ["Cleaner"]

@@ -1,0 +1,130 @@
+"""The cleaning stage: SI frames in; frames with bad samples masked and offsets removed out."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estimators import State
+from estimators.arrays import Array
+from service.building import Building
+from service.pipeline.clean.layout import CHANNEL, SCENE, SENSOR, STATUSES, TIMING
+from service.pipeline.clean.polarity import Polarity
+from service.pipeline.clean.screen import screen
+
+_TALLIES = ("samples", "missing", "spikes", "clipped", "stuck", "offset_steps")
+
+# The row after which the faults changed, and each sensor's fault from then on.
+FaultChange = tuple[int, list[str]]
+
+
+class Cleaner:
+    def __init__(self, building: Building, *, keeps_offsets: bool) -> None:
+        self._keeps_offsets = keeps_offsets
+        self.polarity = Polarity(building.setup)
+        self._scene = np.zeros(1, SCENE)
+        self._channels = np.zeros(len(building.sensors), CHANNEL)
+        self._channels["resolution"] = np.inf
+        for name in ("previous", "upper_rail", "lower_rail"):
+            self._channels[name] = np.nan
+        self.configure(building)
+
+    def configure(self, building: Building) -> None:
+        rate, stream = building.sample_rate, building.stream
+        period = 1 / building.dynamics.frequencies[0]
+
+        def samples(seconds: float, least: int = 16) -> int:
+            return max(math.ceil(seconds * rate), least)
+
+        dead = samples(stream.dead_after, 5)
+        timing = {
+            "period": samples(max(period, 0.5)),
+            "memory": samples(max(5 * period, 4), 200),
+            "dead": dead,
+            "blank": dead + samples(stream.max_gap),
+            "stuck": samples(max(period, 2)),
+            "linger": samples(60),
+            "window": samples(max(4 * period, 4), 64),
+            "offset_memory": samples(max(100 * period, 120), 2000),
+            "keeps_offsets": self._keeps_offsets,
+        }
+        self._timing = np.array([tuple(timing[name] for name in TIMING.names or ())], TIMING)
+        # Displacement under wind is mostly slower than the first mode; so is an earthquake.
+        reach = {"acceleration": max(4, 0.7 * period), "velocity": max(4, 3 * period)}
+        self._sensors = np.array(
+            [
+                (s.quantity in reach, s.floor == 0, s.noise or 0, rate * reach.get(s.quantity, 0))
+                for s in building.setup.sensors
+            ],
+            SENSOR,
+        )
+        # Whole seconds, so that a round seldom ends inside a packet.
+        self.round = samples(math.ceil(max(5 * period, 2)), 32)
+
+    @property
+    def round_left(self) -> int:
+        """Rows until `end_round` is due. `clean` takes no more than that."""
+        return self.round - int(self._scene.item()[0]) % self.round
+
+    def clean(self, values: Array) -> tuple[Array, list[FaultChange]]:
+        out, changes, done = np.empty_like(values), [], 0
+        records = self._channels, self._sensors, self._timing, self._scene
+        while (row := screen(values[done:], out[done:], *records)) >= 0:
+            done += row + 1
+            changes.append((done - 1, self.faults()))
+        self.polarity.correct(out)
+        return out, changes
+
+    def end_round(self, frequency: float) -> bool:
+        """Compare the sensors with each other. Returns whether one was found reversed."""
+        channels = self._channels
+        left = (channels["offset"] - channels["removed"]) * self._keeps_offsets
+        turned, implied = self.polarity.judge(self.round, frequency, left)
+        channels["expected"] = np.where(implied > 5 * self._sensors["noise"], implied, 0)
+        return turned
+
+    def interrupt(self) -> None:
+        """The next samples do not continue the last ones."""
+        self._channels["unused"] += self._timing["memory"]
+        self._channels["doubts"] = 0
+
+    def faults(self, field: str = "fault") -> list[str]:
+        """For each sensor, "ok" or what is wrong with it."""
+        names = [STATUSES[int(code)] for code in self._channels[field].tolist()]
+        for name, flags in (
+            ("suspect", self.polarity.suspect),
+            ("reversed", self.polarity.reversed),
+        ):
+            for column in np.flatnonzero(flags):
+                if names[column] not in ("dead", "stuck"):
+                    names[column] = name
+        return names
+
+    def report(self) -> list[dict[str, Any]]:
+        """Each sensor's status and tallies, ready for JSON."""
+        channels = self._channels
+        tallies = zip(*(channels[name].astype(int).tolist() for name in _TALLIES), strict=True)
+        rows = zip(self.faults("status"), tallies, self.polarity.reversed.tolist(), strict=True)
+        return [
+            {
+                "status": "waiting" if status == "ok" and not counts[0] else status,
+                **dict(zip(_TALLIES, counts, strict=True)),
+                "offset": offset if count else None,
+                "reversed": turned,
+            }
+            for (status, counts, turned), (count, offset) in zip(
+                rows, channels[["count", "offset"]].tolist(), strict=True
+            )
+        ]
+
+    def save(self) -> State:
+        return {
+            "channels": np.frombuffer(self._scene.tobytes() + self._channels.tobytes()),
+            **self.polarity.save(),
+        }
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        scene, channels = np.split(np.array(state["channels"], np.float64), [len(SCENE)])
+        self._scene, self._channels = scene.view(SCENE), channels.view(CHANNEL)
+        self.polarity.restore(state)

@@ -1,0 +1,106 @@
+"""The records that the compiled loops work on. Times are counted in samples."""
+
+from typing import Any
+
+import numpy as np
+
+Record = Any  # one element of an array of these types, whose fields are attributes
+
+# A sensor's condition, with its name at the same place in STATUSES.
+OK, DEAD, STUCK, CLIPPING, OFFSET, SPIKING = range(6)
+STATUSES = ("ok", "dead", "stuck", "clipping", "offset", "spiking")
+
+
+def _floats(*names: str) -> np.dtype[Any]:
+    """Floats only, so that an array of records is saved as a plain table."""
+    return np.dtype([(name, np.float64) for name in names])
+
+
+# Fixed for a building.
+TIMING = _floats(
+    "period",  # of the first mode, or a few samples if that is longer
+    "memory",  # of a signal's running level and spread
+    "dead",  # missing for so long while others deliver
+    "blank",  # missing for so long together with all the others
+    "stuck",  # a lively signal is constant for so long
+    "linger",  # a passing fault is shown for so long
+    "window",  # over which a step of the offset is looked for
+    "offset_memory",
+    "keeps_offsets",  # 1 where the estimator finds constant offsets itself
+)
+
+SENSOR = _floats(
+    "inertial",  # 1 for acceleration and velocity, whose true mean is zero
+    "ground",
+    "noise",  # as stated, or 0
+    "reach",  # over n samples, true motion leaves a mean of at most reach / n of its std
+)
+
+# Shared by the channels.
+SCENE = _floats(
+    "row",
+    "blank",  # rows without any sample, in a row
+    "event_until",  # the row up to which an abrupt motion is known to be real
+    "growing",  # channels whose signal was growing fast in the last row
+    "doubted",  # channels that were in doubt after the last row
+    "live",  # channels that delivered a sample in the last row
+)
+
+# SCENE and CHANNEL are part of the stored format: a change needs a new format version.
+CHANNEL = _floats(
+    # Tallies
+    "samples",
+    "missing",
+    "spikes",
+    "clipped",
+    "stuck",
+    "offset_steps",
+    # Condition
+    "status",
+    "fault",  # the status that an alarm stands for; it outlasts the status
+    "fault_until",
+    "clipping_until",
+    "offset_until",
+    "spike_rate",  # spikes in about the last `linger` samples
+    "absent",  # missing samples in a row
+    # The signal, from the samples that were used
+    "used",
+    "unused",  # samples since the last one that was used
+    "last",
+    "level",
+    "power",
+    "lagged",  # covariance of neighbouring samples
+    "error",  # mean square of the prediction error
+    "recent_error",  # the same over a few samples
+    "peak_error",  # its largest square of late
+    "high",
+    "low",
+    "expected",  # the std that the other sensors imply, or 0
+    # Equal values
+    "previous",
+    "resolution",  # the smallest change seen; infinite before any
+    "repeats",
+    "masked_repeats",
+    "usual_repeats",  # the longest harmless run of late
+    "pace",  # size of the changes before the present run, in units of the resolution
+    "frozen",
+    "upper_rail",  # NaN until clipping is seen
+    "lower_rail",
+    # Samples in doubt: a spike, a step, or the start of real motion
+    "doubts",
+    "doubt_first",
+    "doubt_sum",
+    # Offset
+    "count",
+    "mean",
+    "variance",
+    "offset",  # the mean, smoothed once more
+    "removed",
+    "removing",  # 1 once `removed` follows the offset
+    "kept",  # the part left to the estimator
+    "settled",  # the offset at the end of the last ordinary window
+    "window_count",
+    "window_sum",  # of the samples less `settled`
+    "window_squares",
+    "shifted",  # windows in a row whose mean was off, signed
+)

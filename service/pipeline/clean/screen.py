@@ -1,0 +1,89 @@
+"""The loop that puts every sample through the checks, and keeps each sensor's status."""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled
+from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
+from service.pipeline.clean.offsets import without_offset
+from service.pipeline.clean.repeats import is_flat
+from service.pipeline.clean.spikes import is_doubtful, is_growing
+
+_IMPOSSIBLE = 1e6  # m, m/s or m/s²: a logger's code for an overflow
+_MANY_SPIKES, _FEW_SPIKES = 20.0, 5.0
+
+
+@compiled
+def screen(
+    values: Array, out: Array, channels: Array, sensors: Array, timings: Array, scenes: Array
+) -> int:
+    """Fill `out`, with NaN for a sample not to be used.
+
+    Stops after a row in which a sensor's fault began or ended, and returns that row, or else -1.
+    """
+    timing, scene = timings[0], scenes[0]
+    for row in range(len(values)):
+        live = 0
+        for column in range(len(channels)):
+            live += not np.isnan(values[row, column])
+        scene.blank = 0 if live else scene.blank + 1
+        growing, doubted, changed = 0, 0, False
+        for column in range(len(channels)):
+            c = channels[column]
+            out[row, column] = _check(c, values[row, column], sensors[column], timing, scene)
+            growing += is_growing(c)
+            doubted += c.doubts > 0
+            changed |= _update_status(c, timing, scene)
+        scene.growing, scene.doubted, scene.live = growing, doubted, live
+        scene.row += 1
+        if changed:
+            return row
+    return -1
+
+
+@compiled
+def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
+    if np.isnan(x):
+        c.missing += 1
+        c.absent += not scene.blank  # a gap in every channel is no fault of this one
+        if c.unused > c.doubts + 1:
+            c.doubts = 0
+    else:
+        c.samples += 1
+        c.absent = 0
+        if abs(x) > _IMPOSSIBLE:
+            c.spikes += 1
+            c.spike_rate += 1
+        elif x == 0 and c.samples == 1 and sensor.inertial:
+            pass  # loggers write zeros before their first reading, whatever the offset
+        elif is_flat(c, x, timing, scene.row):
+            c.doubts = 0
+        elif not is_doubtful(c, x, sensor, timing, scene):
+            return without_offset(c, x, sensor, timing, scene.row) if sensor.inertial else x
+    c.unused += 1
+    return np.nan
+
+
+@compiled
+def _update_status(c: Record, timing: Record, scene: Record) -> bool:
+    """Returns whether the fault changed."""
+    if c.spike_rate:
+        c.spike_rate = c.spike_rate * (1 - 1 / timing.linger) if c.spike_rate > 0.01 else 0
+    if c.absent >= timing.dead or scene.blank >= timing.blank:
+        c.status, c.absent = DEAD, max(c.absent, timing.dead)
+    elif c.frozen:
+        c.status = STUCK
+    elif scene.row < c.clipping_until:
+        c.status = CLIPPING
+    elif scene.row < c.offset_until:
+        c.status = OFFSET
+    elif c.spike_rate > (_FEW_SPIKES if c.status == SPIKING else _MANY_SPIKES):
+        c.status = SPIKING
+    else:
+        c.status = OK
+    before = c.fault
+    if c.status != OK:
+        c.fault, c.fault_until = c.status, scene.row + timing.dead
+    elif scene.row >= c.fault_until:
+        c.fault = OK
+    return bool(c.fault != before)

@@ -1,0 +1,105 @@
+"""Samples far from what their channel's recent past predicts.
+
+No later sample is waited for, so the first such sample is always withheld. The next ones tell
+what it was: a spike if the signal returns, a step if this channel alone stays at a new level, and
+real motion otherwise. Real motion suspends the test on every channel.
+"""
+
+from estimators.compiled import compiled
+from service.pipeline.clean.layout import Record
+from service.pipeline.clean.offsets import keep, take_step
+
+_LIMIT = 8.0**2  # times the prediction error's mean square
+_LIMIT_WHILE_GROWING = 30.0**2
+_GROWTH = 6.0  # recent over usual mean square
+_LONGEST_SPIKE = 3
+_WARM_UP = 16
+
+
+@compiled
+def is_growing(c: Record) -> bool:
+    return bool(c.recent_error > _GROWTH * c.error and not c.unused)
+
+
+@compiled
+def is_doubtful(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
+    """Whether to withhold a sample. One that is used also teaches the prediction."""
+    memory = min(max(c.lagged / c.power, 0.0), 1.0) if c.power > 0 else 0.0
+    factor = _LIMIT_WHILE_GROWING if scene.growing else _LIMIT
+    limit = max(factor * max(c.error, c.recent_error, sensor.noise**2), 6 * c.peak_error)
+    limit = max(limit, 16 * c.resolution**2)
+    if c.unused:
+        memory **= c.unused + 1
+        limit = min(limit * (c.unused + 1) ** 2, limit + factor * c.power)
+    error = x - c.level - memory * (c.last - c.level)
+    ordinary = error**2 <= limit or c.used < _WARM_UP
+    if ordinary and c.doubts and scene.row >= scene.event_until:
+        c.spikes += c.doubts
+        c.spike_rate += 1
+    elif not ordinary and scene.row >= scene.event_until:
+        if _stays_in_doubt(c, x, sensor, timing, scene):
+            return True
+        c.unused = 0  # so that the error of a real motion widens the limit
+        error = x - c.last
+    c.doubts = 0
+    _learn(c, x, error, timing)
+    return False
+
+
+@compiled
+def _stays_in_doubt(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
+    if not c.doubts:
+        c.doubts, c.doubt_first, c.doubt_sum = 1, x, x
+        return True
+    lone = scene.doubted < 2 and not scene.growing
+    level = abs(x - c.doubt_first) < abs(c.doubt_first - c.last) / 2
+    # The ground moves before any floor does, so no other sensor can vouch for it yet.
+    witnessed = scene.live > 1 and not sensor.ground
+    longest = timing.period if level and sensor.inertial else _LONGEST_SPIKE
+    if lone and (level or witnessed) and c.doubts < longest:
+        c.doubts += 1
+        c.doubt_sum += x
+        return True
+    if lone and level and (sensor.inertial or witnessed):
+        _step(c, x, sensor, timing, scene.row)
+    elif not lone or not witnessed:
+        scene.event_until = scene.row + 2 * timing.period
+    return False
+
+
+@compiled
+def _step(c: Record, x: float, sensor: Record, timing: Record, row: float) -> None:
+    if sensor.inertial:
+        level = c.doubt_sum / c.doubts
+        keep(c, c.offset, timing)
+        take_step(c, level, c.doubts, timing, row)
+    else:
+        # A jump of displacement may be real deformation: it is reported, and never removed.
+        level = c.level + x - c.last
+        c.offset_steps += 1
+        c.offset_until = row + timing.linger
+    c.level = level
+    c.last = c.high = c.low = x
+
+
+@compiled
+def _learn(c: Record, x: float, error: float, timing: Record) -> None:
+    if not c.used:
+        c.level = c.last = c.high = c.low = x
+        error = 0.0
+    c.used += 1
+    weight = 1 / min(c.used, timing.memory)
+    deviation = x - c.level
+    c.power += weight * (deviation**2 - c.power)
+    if not c.unused:
+        c.lagged += weight * (deviation * (c.last - c.level) - c.lagged)
+        c.error += weight * (error**2 - c.error)
+        c.recent_error += max(weight, 0.125) * (error**2 - c.recent_error)
+        c.peak_error = max(error**2, c.peak_error * (1 - weight))
+        if c.error < 1e-200:  # subnormal numbers are slow
+            c.error = c.peak_error = c.power = c.lagged = 0
+        if c.recent_error < 1e-200:
+            c.recent_error = 0
+    c.level += weight * deviation
+    c.last, c.unused = x, 0
+    c.high, c.low = max(c.high, x), min(c.low, x)

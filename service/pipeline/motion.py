@@ -1,0 +1,138 @@
+"""Watches the estimates for too much storey drift or floor acceleration."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators import Estimates
+from estimators.arrays import Array
+from estimators.compiled import compiled
+from estimators.results import FLOOR_FIELDS
+from service.building import Building
+
+COMFORT_BAND = (0.06, 1.0)  # Hz; outside it the curve's end value holds
+_CLEAR_SHARE = 0.8  # of the limit, that the motion must stay under for an alarm to clear
+_ACCELERATION, _DRIFT = FLOOR_FIELDS.index("acceleration"), FLOOR_FIELDS.index("drift")
+# The watch table has a column for each storey's drift and a last one for comfort.
+_LIMIT, _PEAK, _LAST_HIGH = range(3)  # the peak is 0 while there is no alarm
+
+
+class Crossing(NamedTuple):
+    row: int  # in the block
+    subject: int  # a storey from 0, or the number of storeys for comfort
+    floor: int  # from 0
+    value: float  # when raised; the peak when cleared
+    raised: bool
+
+
+def comfort_limit(comfort: str | float | None, frequency: float) -> float | None:
+    """Peak acceleration in m/s², for a first frequency in Hz."""
+    if not isinstance(comfort, str):
+        return comfort
+    office: float = 0.0612 * min(max(frequency, COMFORT_BAND[0]), COMFORT_BAND[1]) ** -0.445
+    return office * (2 / 3 if comfort == "home" else 1)
+
+
+@compiled
+def all_finite(values: Array, std: Array) -> bool:
+    finite = True
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            finite &= (abs(values[row, column]) < 1e100) & (abs(std[row, column]) < 1e100)
+    return finite
+
+
+@compiled
+def _scan(
+    values: Array,
+    std: Array,
+    watch: Array,
+    first: int,
+    start: int,
+    hold: int,
+    blind: int,
+    wary: int,
+) -> tuple[int, int, float]:
+    """Find the next crossing from the cell `start`. Returns its cell (or -1), floor and value.
+
+    Up to row `blind` nothing is raised, and up to `wary` only what exceeds its own uncertainty.
+    """
+    subjects = watch.shape[1]
+    floors = subjects - 1
+    for row in range(start // subjects, len(values)):
+        doubt = 2.0 if first + row < wary else 0.0
+        for subject in range(max(start - row * subjects, 0), subjects):
+            floor, column = subject, _DRIFT * floors + subject
+            if subject == floors:
+                column = base = _ACCELERATION * floors
+                for other in range(base + 1, base + floors):
+                    if abs(values[row, other]) > abs(values[row, column]):
+                        column = other
+                floor = column - base
+            value, limit = abs(values[row, column]), watch[_LIMIT, subject]
+            peak = watch[_PEAK, subject]
+            if peak:
+                watch[_PEAK, subject] = max(peak, value)
+                if value > _CLEAR_SHARE * limit:
+                    watch[_LAST_HIGH, subject] = first + row
+                elif first + row - watch[_LAST_HIGH, subject] >= hold:
+                    watch[_PEAK, subject] = 0
+                    return row * subjects + subject, floor, -peak
+            elif (
+                value > limit and value - doubt * std[row, column] > limit and first + row >= blind
+            ):
+                watch[_PEAK, subject], watch[_LAST_HIGH, subject] = value, first + row
+                return row * subjects + subject, floor, value
+    return -1, 0, 0.0
+
+
+class MotionWatch:
+    def __init__(self, building: Building) -> None:
+        self.table = np.zeros((3, building.structure.floors + 1))
+        self.frequency = float(building.dynamics.frequencies[0])
+        self.started = 0  # the row at which the filter last began afresh
+        self._period = max(round(building.sample_rate / self.frequency), 16)
+        self.configure(building)
+
+    def configure(self, building: Building) -> None:
+        limits, heights = building.alarms, building.dynamics.heights
+        self._comfort = limits.comfort
+        # Longer than a period, or every swing would clear the alarm and raise it again.
+        self._hold = max(round(limits.hold * building.sample_rate), 2 * self._period)
+        self.table[_LIMIT, :-1] = np.inf if limits.drift is None else heights * limits.drift
+        self.tune(self.frequency)
+
+    def tune(self, frequency: float) -> None:
+        """Take the first frequency as now known."""
+        self.frequency = frequency
+        self.table[_LIMIT, -1] = comfort_limit(self._comfort, frequency) or np.inf
+
+    def limit(self, subject: int) -> float | None:
+        value = float(self.table[_LIMIT, subject])
+        return value if value < np.inf else None
+
+    def drop(self, subject: int) -> float:
+        """End a subject's alarm, and return its peak."""
+        peak = float(self.table[_PEAK, subject])
+        self.table[_PEAK, subject] = 0
+        return peak
+
+    def scan(self, estimates: Estimates, first: int) -> Iterator[Crossing]:
+        """`first` is the grid row of the first estimate."""
+        blind, wary = self.started + self._period, self.started + 4 * self._period
+        cell = -1
+        while True:
+            cell, floor, value = _scan(
+                estimates.values,
+                estimates.std,
+                self.table,
+                first,
+                cell + 1,
+                self._hold,
+                blind,
+                wary,
+            )
+            if cell < 0:
+                return
+            yield Crossing(*divmod(cell, self.table.shape[1]), floor, abs(value), value > 0)

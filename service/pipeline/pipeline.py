@@ -1,0 +1,209 @@
+"""One building's pipeline. It does no I/O and reads no clock: callers pass every time in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estimators import Parameters, State, StateError
+from estimators.arrays import Array
+from estimators.results import Spectra, table_width
+from service.building import Building
+from service.packets import Packet
+from service.pipeline.align import Aligner, Stretch
+from service.pipeline.align.storage import restore_aligner, save_aligner
+from service.pipeline.chain import Chain
+from service.pipeline.document import pack, unpack
+from service.pipeline.results import Results
+from service.pipeline.statistics import Summariser
+from service.pipeline.status import describe
+
+FORMAT_VERSION = 1
+
+
+class Pipeline:
+    """Results depend on the packets and their times of arrival, not on saving and restoring."""
+
+    def __init__(self, building: Building) -> None:
+        self._adopt(building)
+        self._aligner, self._chain = Aligner(building), Chain(building)
+        self._summariser = Summariser(table_width(building.structure.floors))
+        self.time: float | None = None  # of the last sample processed
+        self._fed = 0.0  # when the last new samples arrived
+
+    @classmethod
+    def resume(cls, state: Mapping[str, Array]) -> Pipeline:
+        """Continue from `save`, with the building that the state was saved for."""
+        _read_document(state)
+        pipeline = cls(Building.model_validate(unpack(state["building"])))
+        pipeline.restore(state)
+        return pipeline
+
+    def push(self, packet: Packet, arrived: float = 0.0) -> Results:
+        """Take a packet. `arrived` is the wall time at which it reached the service."""
+        results = self.silence(arrived)
+        self._run(self._aligner.push(packet, arrived), results)
+        for source in self._aligner.sources:
+            self._fed = max(self._fed, source.history.used)
+        return results
+
+    @property
+    def waiting(self) -> bool:
+        """Whether samples are held back for others that should come before or with them."""
+        return self._aligner.deadline is not None
+
+    @property
+    def deadline(self) -> float | None:
+        """The wall time at which `tick` is due, if no packet comes first."""
+        times = (self._aligner.deadline, self._silence_due)
+        return min((time for time in times if time is not None), default=None)
+
+    def tick(self, now: float) -> Results:
+        """Do what is due. Every packet that arrived before `now` must have been pushed."""
+        results = self.release(now)
+        results.extend(self.silence(now))
+        return results
+
+    def release(self, now: float = np.inf) -> Results:
+        """Stop waiting for stragglers: those overdue at `now`, or all."""
+        return self._run(self._aligner.release(now), Results())
+
+    def silence(self, now: float) -> Results:
+        """Raise the alarm for a silent gateway, if it is due at `now`."""
+        due = self._silence_due
+        if due is None or now < due:
+            return Results()
+        results = self.release(due)
+        results.alarms += self._chain.alarms.on_silence(self.time or 0.0)
+        return results
+
+    def finish(self) -> Results:
+        """Everything still held, and the unfinished ten minutes. Nothing may be pushed after."""
+        results = self._drain()
+        results.statistics += self._summariser.close()
+        return results
+
+    def change(self, building: Building) -> Results:
+        """Go on with a changed building. The results returned are those of the old one.
+
+        New sensors, a new model or another method start a new filter and a new baseline, and
+        clear the open alarms. Any other change keeps everything.
+        """
+        if building == self.building:
+            return Results()
+        if building.same_filter(self.building):
+            chain = self._chain
+            self._adopt(building)
+            self._aligner.context.policy = building.stream
+            chain.cleaner.configure(building)
+            faults = chain.cleaner.faults()
+            return Results(alarms=chain.alarms.configure(building, self.time or 0.0, faults))
+        chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building
+        results = self._drain()
+        results.alarms += self._chain.alarms.clear_all(self.time or 0.0)
+        aligner = Aligner(building)
+        aligner.context.counters = self._aligner.context.counters
+        if self.time is not None:
+            aligner.grid.not_before = self.time + 0.5 / building.sample_rate
+        if building.structure.floors != self.building.structure.floors:
+            results.statistics += self._summariser.close()
+            self._summariser = Summariser(table_width(building.structure.floors))
+            self._summariser.not_before = aligner.grid.not_before
+        self._adopt(building)
+        self._aligner, self._chain = aligner, chain
+        return results
+
+    def reset_baseline(self) -> Results:
+        """Learn the stiffness baseline again, and clear the stiffness alarms."""
+        return Results(alarms=self._chain.alarms.reset_baseline(self.time or 0.0))
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._chain.estimator.parameters
+
+    @property
+    def spectra(self) -> Spectra | None:
+        return self._chain.estimator.diagnostics.spectra
+
+    def status(self) -> dict[str, Any]:
+        return {"time": self.time, **describe(self.building, self._aligner, self._chain)}
+
+    def save(self) -> State:
+        """Plain arrays, of which a large one that has not changed is the same object as before."""
+        aligner, held = save_aligner(self._aligner)
+        chain, state = self._chain.save()
+        summariser = self._summariser
+        document = {
+            "version": FORMAT_VERSION,
+            "time": self.time,
+            "fed": self._fed,
+            "aligner": aligner,
+            "chain": chain,
+            "window": [summariser.samples, summariser.start, summariser.not_before],
+        }
+        state |= held
+        state["pipeline"], state["building"] = pack(document), self._saved_building
+        state["statistics"] = summariser.sums.copy()
+        return state
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Continue from `save` of this building, or of one that differs only in its limits."""
+        document = _read_document(state)
+        saved = unpack(state["building"])
+        if saved != unpack(self._saved_building) and not self.building.same_filter(
+            Building.model_validate(saved)
+        ):
+            raise StateError("the state was saved for other sensors, another model or method")
+        self.time, self._fed = document["time"], document["fed"]
+        restore_aligner(self._aligner, document["aligner"], state)
+        self._chain.restore(document["chain"], state)
+        self._chain.alarms.motion.configure(self.building)
+        summariser = self._summariser
+        summariser.samples, summariser.start, summariser.not_before = document["window"]
+        summariser.sums = np.array(state["statistics"])
+
+    @property
+    def _silence_due(self) -> float | None:
+        limit = self.building.alarms.silence
+        if limit is None or self.time is None or self._chain.alarms.silent:
+            return None
+        return self._fed + limit
+
+    def _adopt(self, building: Building) -> None:
+        self.building = building
+        self._saved_building = pack(building.model_dump(mode="json"))
+
+    def _run(self, stretches: list[Stretch], results: Results) -> Results:
+        grid, summed = self._aligner.grid, len(results.blocks)
+        for stretch in stretches:
+            results.alarms += self._chain.alarms.on_data(grid.time(stretch.first))
+            self._chain.run(stretch, grid, results)
+            self.time = grid.time(stretch.first + len(stretch.values) - 1)
+        return self._sum_up(results, summed)
+
+    def _drain(self) -> Results:
+        results = self._run(self._aligner.finish(), Results())
+        summed = len(results.blocks)
+        self._chain.finish(self._aligner.grid, results)
+        return self._sum_up(results, summed)
+
+    def _sum_up(self, results: Results, first_block: int) -> Results:
+        for block in results.blocks[first_block:]:
+            results.statistics += self._summariser.add(block, 1 / self.building.sample_rate)
+        if len(results.alarms) > 1:
+            results.alarms.sort(key=lambda a: a.time if a.cleared is None else a.cleared)
+        return results
+
+
+def _read_document(state: Mapping[str, Array]) -> dict[str, Any]:
+    if "pipeline" not in state:
+        raise StateError("this is not a pipeline's state")
+    document: dict[str, Any] = unpack(state["pipeline"])
+    if document["version"] != FORMAT_VERSION:
+        raise StateError(
+            f"the state has format {document['version']} and this release reads "
+            f"{FORMAT_VERSION}; upgrade Swayline"
+        )
+    return document
