@@ -2,7 +2,7 @@
 
 const KEY = "swayline.theme";
 const system = matchMedia("(prefers-color-scheme: dark)");
-const systemTheme = () => (system.matches ? "dark" : "light");
+export const systemTheme = () => (system.matches ? "dark" : "light");
 
 export function setTheme(theme) {
   document.documentElement.dataset.theme = theme;

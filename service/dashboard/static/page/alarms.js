@@ -7,6 +7,8 @@ const MOST_NOTICES = 3;
 
 const isOpen = (alarm) => alarm.cleared === null;
 
+export const alarmTimes = (alarms, ...kinds) => alarms.filter(({ kind }) => kinds.includes(kind)).map(({ time }) => time);
+
 export function alarmNotices(alarms) {
   const open = alarms.filter(isOpen);
   const notices = open.slice(0, MOST_NOTICES).map((alarm) => {

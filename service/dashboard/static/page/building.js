@@ -12,7 +12,7 @@ import { stateBadge, stateNotices, trustNotices } from "./notices.js";
 import { rangePicker } from "./range.js";
 import { responseCards } from "./responses.js";
 import { faultySensors, sensorHealth } from "./sensors.js";
-import { frequencyTile, structureCards } from "./structure.js";
+import { structureCards } from "./structure.js";
 
 const LEAST_PAUSE = 1000; // ms between redraws
 const BUSY_SHARE = 0.1; // of the time that redrawing may take; a slow device redraws less often
@@ -86,7 +86,7 @@ export function showBuilding(main, signal, building, access, reload) {
       status.state === "waiting" ? [] : trustNotices(building, status),
     );
     const pause = Math.max(LEAST_PAUSE, nextDraw - began) / 1000;
-    responses.update({ ...shown, lag: 1.5 * (feed.interval + pause), frequencyTile: frequencyTile(view.parameters, status.baseline, units) });
+    responses.update({ ...shown, lag: 1.5 * (feed.interval + pause) });
     structure.update(shown);
     fill(alarms, alarmTable(feed.alarms, alarmActions));
     fill(sensors, sensorHealth(building, status, units));

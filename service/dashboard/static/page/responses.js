@@ -1,16 +1,16 @@
 // The cards about loads and motion.
 
-import { column, extremes, rowAt } from "../blocks.js";
+import { column, extremes, indexOfLargest, rowAt } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { driftProfile, loadProfile } from "../charts/profiles.js";
 import { responseSeries } from "../charts/series.js";
-import { caption, card, element, fill, numbered, select, tile } from "../dom.js";
-import { Z95, capital, duration, inUnit, known, moment, number, quantity } from "../format.js";
+import { caption, card, element, fill, numbered, select } from "../dom.js";
+import { capital, duration, moment } from "../format.js";
+import { alarmTimes } from "./alarms.js";
 import { Elevation } from "./elevation.js";
+import { frequencyTile, responseTiles } from "./tiles.js";
 
 const MOTIONS = ["displacement", "velocity", "acceleration", "drift", "load"];
-
-const largest = (values) => values.reduce((best, value, i) => (value > (values[best] ?? -1) ? i : best), 0);
 
 export function responseCards(building, units, signal, redraw) {
   const floors = building.structure.heights.length;
@@ -22,16 +22,16 @@ export function responseCards(building, units, signal, redraw) {
   const kind = select("Quantity", MOTIONS.map((name) => [name, capital(name)]), redraw);
   const tiles = element("div.tiles");
 
-  function update({ view, status, alarms, flagged, faulty, lag, frequencyTile }) {
+  function update({ view, status, alarms, flagged, faulty, lag }) {
     const { estimates, statistics, live } = view;
     const range = (name) => extremes(estimates[name], statistics[`${name}_min`], statistics[`${name}_max`]);
     // The past is shown at its most loaded instant.
-    const row = rowAt(estimates, live ? -1 : largest(column(estimates.base_shear).map(Math.abs)));
+    const row = rowAt(estimates, live ? -1 : indexOfLargest(column(estimates.base_shear).map(Math.abs)));
     const [drift, limits] = [range("drift").peak, status.limits ?? {}];
     const span = live ? `the last ${duration(view.end - view.start)}` : "this range";
     const partial = status.static_observed === false ? " Dynamic part only." : "";
     const [field, index] = [kind.value, Number(floor.value)];
-    const marked = alarms.filter((alarm) => alarm.kind === "drift" || alarm.kind === "comfort").map(({ time }) => time);
+    const marked = alarmTimes(alarms, "drift", "comfort");
     const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
     const inputs = [estimates, marked.length, `${limits.drift}`];
 
@@ -51,7 +51,8 @@ export function responseCards(building, units, signal, redraw) {
     fill(driftNote, `The peak of ${span}.${limits.drift || !row ? "" : " No limit is set."}${partial}`);
     fill(shearNote, `The sum of the floor loads.${partial}`);
     fill(motionNote, measured ? "A sensor measures this." : "No sensor measures this: it is estimated from the others.", field === "acceleration" || field === "velocity" ? "" : partial);
-    fill(tiles, ...figures({ units, range, drift, limits, row: live && row, partial, floors }), frequencyTile);
+    const peaks = (name) => range(name).peak;
+    fill(tiles, responseTiles({ units, peaks, status, row: live && row }), frequencyTile(view.parameters, status.baseline, units));
   }
 
   return {
@@ -64,29 +65,4 @@ export function responseCards(building, units, signal, redraw) {
     series: [card("half", "Base shear", [], shear.node, shearNote), card("half", "Floor motion", [floor, kind], motion.node, motionNote)],
     update,
   };
-}
-
-/** The headline numbers: with a `row` its values, and otherwise the peaks. */
-export function figures({ units, range, drift, limits, row, partial, floors }) {
-  const part = partial ? " (dynamic)" : "";
-  const current = (title, field, index) => {
-    const [unit, peak] = [units[field], range(field).peak[index ?? 0]];
-    if (!row) return tile(`Peak ${title}${part}`, inUnit(peak, unit), unit.label, "");
-    const [value, std] = [field, `${field}_std`].map((name) => column([row[name]], index)[0]);
-    const spread = known(std) ? `± ${inUnit(Z95 * std, unit, 2)} ` : "";
-    return tile(capital(title) + part, inUnit(value, unit), spread + unit.label, `Peak ${quantity(peak, unit)}`);
-  };
-  const against = (noun, values, limitOf) => {
-    const worst = largest(values.map((value, i) => value / (limitOf(i) ?? 1)));
-    const share = limitOf(worst) ? `, ${number((100 * values[worst]) / limitOf(worst), 2)}% of the limit` : "";
-    return [values[worst], values.length ? `${noun} ${worst + 1}${share}` : ""];
-  };
-  const [worstDrift, driftNote] = against("Storey", drift, (i) => limits.drift?.[i]);
-  const [shaking, shakingNote] = against("Floor", range("acceleration").peak, () => limits.comfort);
-  return [
-    current("base shear", "base_shear"),
-    current("roof displacement", "displacement", floors - 1),
-    tile(`Peak drift${part}`, inUnit(worstDrift, units.drift), units.drift.label, driftNote),
-    tile("Peak acceleration", inUnit(shaking, units.acceleration), units.acceleration.label, shakingNote),
-  ];
 }

@@ -4,8 +4,8 @@ import { rowAt } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { stiffnessProfile } from "../charts/profiles.js";
 import { parameterSeries, spectrum } from "../charts/series.js";
-import { badge, caption, card, element, fill, numbered, select, table, tile } from "../dom.js";
-import { Z95, change, inUnit, moment, number, uncertain } from "../format.js";
+import { badge, caption, card, element, fill, numbered, select, table } from "../dom.js";
+import { Z95, change, number, uncertain } from "../format.js";
 
 const MOST_MODES = 10;
 
@@ -53,7 +53,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     fill(progress, row && (row.converged ? badge("good", "Converged") : badge("warning", "Not converged")));
     fill(profileNote, stiffnessSummary(row, baseline));
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
-    fill(baselineNote, rayleigh(row), baseline ? `Baseline from ${moment(baseline.time)}.` : "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
+    fill(baselineNote, rayleigh(row), !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
     fill(fitNote, fitSummary(status.model));
   }
 
@@ -68,14 +68,6 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     ],
     update,
   };
-}
-
-export function frequencyTile(block, baseline, units) {
-  const row = rowAt(block, -1);
-  const [value, std] = [row?.frequency[0], row?.frequency_std[0]];
-  const spread = std > 0 ? `± ${number(Z95 * std, 2)} ` : "";
-  const note = !row?.converged ? "Not converged" : baseline ? `${change(value, baseline.frequency[0])} from the baseline` : "Converged";
-  return tile("First frequency", inUnit(value, units.frequency, 4), `${spread}Hz`, row && note);
 }
 
 function stiffnessSummary(row, baseline) {

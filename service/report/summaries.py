@@ -1,0 +1,72 @@
+"""Summaries of a record of any length, in a fixed amount of memory."""
+
+import numpy as np
+
+from estimators.arrays import Array
+
+
+class Envelope:
+    """Each signal's lowest and highest sample in equal spans of time, which widen as needed."""
+
+    def __init__(self, signals: int, step: float, most_spans: int = 1000) -> None:
+        self._span, self._most_spans = 2 * step, most_spans
+        self._start: float | None = None
+        self._parts = [np.empty((3, signals, 0))]
+
+    def add(self, time: Array, values: Array, std: Array) -> None:
+        """`values` and `std` are (samples, signals), and follow those already added."""
+        self._start = time[0] if self._start is None else self._start
+        while time[-1] - self._start > self._span * self._most_spans:
+            self._span *= 2
+        self._parts.append(self._thin(np.stack(np.broadcast_arrays(time, values.T, std.T))))
+        if sum(part.shape[2] for part in self._parts) > 4 * self._most_spans:
+            self._parts = [self.points()]
+
+    def points(self) -> Array:
+        """(3, signals, points): time, value, and the largest std of the point's span."""
+        return self._thin(np.concatenate(self._parts, axis=2))
+
+    def _thin(self, points: Array) -> Array:
+        time, values, std = points
+        if self._start is None:
+            return points
+        spans = (time[0] - self._start) // self._span
+        starts = np.flatnonzero(np.diff(spans, prepend=-1))
+        lengths, index = np.diff(starts, append=len(spans)), np.arange(len(spans))
+        picks = []
+        for extreme in (np.fmin, np.fmax):
+            found = values == extreme.reduceat(values, starts, axis=1).repeat(lengths, axis=1)
+            picks.append(np.maximum(np.maximum.reduceat(found * index, starts, axis=1), starts))
+        order = np.stack([np.minimum(*picks), np.maximum(*picks)], axis=2).reshape(len(values), -1)
+        kept = [np.take_along_axis(rows, order, axis=1) for rows in (time, values)]
+        return np.stack([*kept, np.fmax.reduceat(std, starts, axis=1).repeat(2, axis=1)])
+
+
+class Peaks:
+    """Each column's mean and extremes, with the time and std of the extreme furthest from zero."""
+
+    def __init__(self, columns: int) -> None:
+        self.samples = 0
+        self._sum = np.zeros(columns)
+        self._low, self._high, self._peak, self._time, self._std = np.full((5, columns), np.nan)
+
+    def add(self, time: Array, values: Array, std: Array) -> None:
+        self.samples += len(time)
+        self._sum += values.sum(axis=0)
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
+        peak = np.where(high >= -low, high, low)
+        beaten = np.flatnonzero(abs(peak) > np.nan_to_num(abs(self._peak), nan=-1))
+        rows = (values[:, beaten] == peak[beaten]).argmax(axis=0)
+        self._peak[beaten], self._time[beaten] = peak[beaten], time[rows]
+        self._std[beaten] = std[rows, beaten]
+
+    def measures(self) -> dict[str, Array]:
+        return {
+            "mean": self._sum / (self.samples or np.nan),
+            "low": self._low,
+            "high": self._high,
+            "peak": self._peak,
+            "peak_time": self._time,
+            "peak_std": self._std,
+        }
