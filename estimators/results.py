@@ -90,6 +90,7 @@ class Parameters:
     alpha_std: float | None = None
     beta: float | None = None
     beta_std: float | None = None
+    model_error: float = 0.0  # the share of stiffness_std, relative, that is alike in every row
     converged: bool = False  # the data, not the starting model, have fixed these values
 
     def fields(self) -> dict[str, Array | float]:

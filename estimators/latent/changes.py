@@ -5,11 +5,13 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.latent.likelihood import Quadratic
 from estimators.latent.model import Gaussian, Model
+from estimators.latent.structure import FIXED
 
 # Stds of the slow wander of sound buildings, with temperature and amplitude, over one hour.
 _COMMON_WANDER, _STOREY_WANDER, _DAMPING_WANDER = 0.004, 0.002, 0.05
 _LONGEST_WANDER = 100.0  # hours; the wander is seasonal, not endless
 _STOREY_JUMP, _COMMON_JUMP = 0.15, 0.08  # stds of a sudden change
+_DEPARTURE = 0.1  # std, in a mode's log stiffness
 FITS = 1.6  # a misfit below this is within chance and ordinary unsteadiness
 
 
@@ -26,26 +28,53 @@ def carry_over(
     covariance += start.covariance * np.outer(fresh, fresh)
     if model.identify:
         structural = covariance[part, part]
-        variances, limits = np.diag(structural).copy(), np.diag(model.structure.prior)
+        variances, limits = np.diag(structural).copy(), np.diag(model.structure.prior).copy()
+        departures = model.structure.departures
+        limits[departures] = np.where(variances[departures] > 2 * FIXED, _DEPARTURE**2, FIXED / 2)
         room = np.clip(1 - variances / limits, 0, 1)
         # A wrong model errs the same way every time, so repeating it must not add certainty.
-        structural *= 1 + max(0, 1 - FITS / misfit) * room.min()
+        loosening = np.sqrt(1 + max(0, 1 - FITS / misfit) * room)
+        structural *= np.outer(loosening, loosening)
         hours = min(seconds / 3600, _LONGEST_WANDER)
         wander = np.full(len(structural), _DAMPING_WANDER**2 * min(hours, 10))
-        # The second term is the curvature that a Gaussian loses while storeys are still vague.
-        wander[model.springs] = _STOREY_WANDER**2 * hours + variances[model.springs] ** 2 / 2
+        wander[: departures.stop] = _STOREY_WANDER**2 * hours
+        # The curvature that a Gaussian loses while storeys are still vague.
+        wander[model.springs] += variances[model.springs] ** 2 / 2
         structural += np.diag(wander * room)
         structural[model.springs, model.springs] += _COMMON_WANDER**2 * hours * room[0]
     return Gaussian(start.mean + memory * (belief.mean - start.mean), covariance)
 
 
-def jump_odds(model: Model, quadratic: Quadratic, prior: Gaussian, temper: float) -> Array:
-    """Log Bayes factors of a sudden change in each stiffness alone, and last in all together."""
+def _tension(
+    quadratic: Quadratic, prior: Gaussian, temper: float, part: slice
+) -> tuple[Array, Array]:
+    """Gradient and curvature of the log evidence in a shift of part of the prior's mean."""
     information = quadratic.information / temper
     pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
-    shield = np.eye(model.size) + information @ prior.covariance
-    solved = np.linalg.solve(shield, np.column_stack([pull, information[:, model.springs]]))
-    pull, information = solved[model.springs, 0], solved[model.springs, 1:]
+    shield = np.eye(len(pull)) + information @ prior.covariance
+    solved = np.linalg.solve(shield, np.column_stack([pull, information[:, part]]))
+    return solved[part, 0], solved[part, 1:]
+
+
+def departure_odds(model: Model, quadratic: Quadratic, prior: Gaussian) -> float:
+    """Log Bayes factor of higher modes that are not where a shear building would have them."""
+    pull, information = _tension(
+        quadratic, prior, max(1, quadratic.misfit), model.structure.departures
+    )
+    spread = np.eye(len(pull)) + _DEPARTURE**2 * information
+    gain = _DEPARTURE**2 * pull @ np.linalg.solve(spread, pull)
+    return float(gain - np.linalg.slogdet(spread)[1]) / 2
+
+
+def allow_departures(model: Model, prior: Gaussian) -> Gaussian:
+    covariance, part = prior.covariance.copy(), model.structure.departures
+    covariance[part, part] += _DEPARTURE**2 * np.eye(part.stop - part.start)
+    return Gaussian(prior.mean, covariance)
+
+
+def jump_odds(model: Model, quadratic: Quadratic, prior: Gaussian, temper: float) -> Array:
+    """Log Bayes factors of a sudden change in each stiffness alone, and last in all together."""
+    pull, information = _tension(quadratic, prior, temper, model.springs)
     pulls, weights = np.r_[pull, pull.sum()], np.r_[np.diag(information), information.sum()]
     sizes = np.r_[np.full(len(pull), _STOREY_JUMP), _COMMON_JUMP] ** 2
     weights = np.maximum(weights, 0)

@@ -7,7 +7,6 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.base import Estimator
-from estimators.latent.changes import FITS
 from estimators.latent.history import History
 from estimators.latent.identifier import Identifier
 from estimators.latent.model import Model
@@ -86,7 +85,7 @@ class LatentForce(Estimator):
         converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
         if row.stiffness is not None and row.stiffness_std is not None:
             converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
-        self._parameters = replace(row, converged=bool(converged and identifier.misfit < FITS))
+        self._parameters = replace(row, converged=bool(converged and identifier.model_fits))
         self._spectra = self._compare_spectra()
         self._identified = nest("identifier", identifier.save())
 
@@ -129,7 +128,7 @@ class LatentForce(Estimator):
         static = bool(np.any(self._tracker.kalman.present & (model.orders == 0)))
         misfit = identifier.misfit if identifier.informed else None
         warnings = []
-        if misfit is not None and misfit >= FITS:
+        if misfit is not None and not identifier.model_fits:
             warnings.append(
                 "The model does not fit the measured spectra, so the uncertainty is widened. "
                 "Check the masses, the structure's type and each sensor's floor, scale and sign."
@@ -138,7 +137,7 @@ class LatentForce(Estimator):
             warnings.append("The building is too still to identify; the parameters are held.")
         return Diagnostics(
             static_observed=static,
-            model_fits=None if misfit is None else misfit < FITS,
+            model_fits=None if misfit is None else identifier.model_fits,
             misfit=misfit,
             noise=np.exp(identifier.posterior.mean[model.noise] / 2),
             spectra=self._spectra,

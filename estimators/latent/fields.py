@@ -14,10 +14,11 @@ from estimators.latent.loads import GUST_FREQUENCY
 from estimators.latent.model import Model
 
 _MOST_SHAPES = 20
-_RUNG = 7.0  # most ratio between neighbouring time constants
+_RUNG = 10.0  # most ratio between neighbouring time constants
 _MEAN_OVER_GUSTS = 3.0  # a mean load over the std of its fluctuation
 _MEAN_SECONDS = 3600.0  # in which the mean may change by its own size
 _MEAN_SHAPE_DOUBT = 0.05
+_SLOWEST_SEEN = 1 / 8  # of the first frequency, without a sensor of displacement or drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Fields:
     decay: Array  # (states,), per sample
     drive: Array  # (states,), variance added each sample
     variance: Array  # (states,)
-    unresolved: Array  # (floors, n), a square root of the covariance that the shapes leave out
+    unresolved: Array  # (floors, n), a square root of the covariance that the states leave out
     floors: Array  # the loaded ones, from 0
     projector: Array  # (loaded, loaded), onto the shapes
     frequencies: Array  # the grid on which the spectra were matched
@@ -62,6 +63,12 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
     shapes = np.zeros((model.setup.structure.floors, loaded))
     shapes[loads.floors] = gain[:, None] * cosines
     kept, variances = min(loaded, _MOST_SHAPES), widths @ targets
+    static, missed = (model.orders == 0).any(), np.where(np.arange(loaded) < kept, 0, variances)
+    if not static:
+        # Chasing gusts too slow for an accelerometer would spoil the band that it can see.
+        slow = np.searchsorted(frequencies, _SLOWEST_SEEN * model.setup.dynamics.frequencies[0])
+        targets[:slow] = np.minimum(targets[:slow], targets[slow])
+        missed[:kept] = np.maximum(variances - widths @ targets, 0)[:kept]
 
     rungs = int(np.ceil(np.log(rate / 4 / slowest) / np.log(_RUNG))) + 1
     poles = np.exp(-2 * np.pi * np.geomspace(slowest, rate / 4, rungs) / rate)
@@ -71,7 +78,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
     loading, decay = np.tile(shapes[:, :kept], rungs), np.repeat(poles, kept)
     drive = variance * (1 - decay**2)
 
-    if loaded and (model.orders == 0).any():
+    if loaded and static:
         # Mean pressure goes with the square of the speed; gusts go with the speed itself.
         orders = np.arange(min(kept, 6))
         mean_shapes = shapes[:, orders].copy()
@@ -87,7 +94,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
         decay,
         drive,
         variance,
-        unresolved=shapes[:, kept:] * np.sqrt(variances[kept:]),
+        unresolved=shapes * np.sqrt(missed),
         floors=loads.floors,
         projector=shapes[loads.floors, :kept] @ (cosines[:, :kept].T / gain),
         frequencies=frequencies,

@@ -38,6 +38,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
     precision = np.linalg.inv(prior.covariance)
     limits = np.full(model.size, 2.0)
     limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
+    limits[model.structure.departures] = 0.1
     anchors = poles(here.prediction.dynamics)
 
     def penalty(theta: Array) -> float:

@@ -12,7 +12,15 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent.bins import Bins, choose_bins, poles
-from estimators.latent.changes import FITS, allow_jumps, carry_over, explain_jump, jump_odds
+from estimators.latent.changes import (
+    FITS,
+    allow_departures,
+    departure_odds,
+    allow_jumps,
+    carry_over,
+    explain_jump,
+    jump_odds,
+)
 from estimators.latent.fit import Fit, evaluate, fit, match_levels, search
 from estimators.latent.model import Gaussian, Model
 from estimators.latent.periodogram import (
@@ -26,6 +34,7 @@ from estimators.state import State
 
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
 _CALM = 40.0  # excitation below which the evidence says nothing of the structure
+_TOLERABLE_ERROR = 0.04  # relative
 _SUSPICIOUS = 5.0  # log odds of a change that are worth a closer look
 
 
@@ -40,6 +49,14 @@ class Identifier:
         self.informed = False  # by any evidence
         self._seconds = 0.0  # since the prior was formed
         self._tainted = 0  # coming segments that may still hold samples from before a jump
+
+    @property
+    def model_fits(self) -> bool:
+        """Whether the residuals are down to chance, without much help from the error terms."""
+        theta = self.posterior.mean
+        mismatch = float(np.exp(theta[self.model.mismatch][0] / 2))
+        errors = max(mismatch, self.model.structure.departure(theta))
+        return self.misfit < FITS and errors < _TOLERABLE_ERROR
 
     def start(self, samples: Array) -> bool:
         """Fit all the samples so far afresh, in segments that suit their number."""
@@ -60,8 +77,8 @@ class Identifier:
         # Closely overlapping windows cover all but a quarter of a segment at each end.
         averages = (len(samples) / length - 0.5) * len(parts) / len(segments)
         evidence = replace(reduce(Evidence.merged, parts), averages=averages)
-        fits = []
-        if self.excited:
+        fits, self.prior = [], model.prior
+        if self.excited and not model.structure.departure(self.posterior.mean):
             fits.append(fit(evaluate(model, self.posterior.mean, evidence), evidence, self.prior))
         if not fits or fits[0].misfit > FITS:
             fits.append(search(model, self.posterior.mean, evidence, self.prior))
@@ -139,8 +156,21 @@ class Identifier:
                     found = fit(evaluate(model, free.posterior.mean, evidence), evidence, widened)
         self._accept(found, evidence, segment)
 
+    def _try_departures(self, found: Fit, evidence: Evidence) -> Fit:
+        model, hint = self.model, 0 if found.misfit > FITS else _SUSPICIOUS
+        if departure_odds(model, found.quadratic, self.prior) <= hint:
+            return found
+        widened = allow_departures(model, self.prior)
+        free = fit(evaluate(model, found.posterior.mean, evidence), evidence, widened)
+        if departure_odds(model, free.quadratic, self.prior) < 2 * _SUSPICIOUS:
+            return found
+        self.prior = widened
+        return free
+
     def _accept(self, found: Fit, evidence: Evidence, samples: Array) -> None:
         model, part = self.model, self.model.structural
+        if model.identify and found.quadratic.excitation > _CALM and not self._tainted:
+            found = self._try_departures(found, evidence)
         mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
         self.excited = found.quadratic.excitation > _CALM
         self.informed |= self.excited

@@ -9,13 +9,12 @@ import scipy.linalg
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders, sensor_rows
 from estimators.latent.loads import LoadModel
-from estimators.latent.structure import StructureModel
+from estimators.latent.structure import FIXED, StructureModel
 from estimators.spec import Setup
 
 _LEAST_PERIODS = 28  # of the first mode in a segment, whose length is a power of two
 _LONGEST_SEGMENT = 4096  # samples; faster records are decimated for identification
 BAND_TOP = 0.4  # of the sample rate: anti-alias filters bend the spectrum above it
-_FIXED = 1e-14  # the variance of a parameter that may not move
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ class Model:
         self.loads = loads = LoadModel(setup, self.band)
 
         priors = [
-            structure.prior if identify else _FIXED * np.eye(structure.size),
+            structure.prior if identify else FIXED * np.eye(structure.size),
             np.diag(np.where(self.noise_stated, 0.7, 12.0) ** 2),
             np.array([[4.0**2]]),
             loads.profile.prior,

@@ -17,7 +17,7 @@ from estimators.latent.structure import respond
 from estimators.results import output_matrix
 
 _MOST_MODES = 40
-_OFFSET_PERIODS = 100  # offsets wander only at periods this many times the first mode's
+_OFFSET_PERIODS = 300  # offsets wander only at periods this many times the first mode's
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +83,9 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     noise = np.exp(theta[model.noise]) * np.where(model.noise_stated, 1, noise_scale)
     noise += error + (np.exp(theta[model.mismatch]) + 1e-9) * power
     wander = noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
-    unresolved = output_matrix(
-        fields.unresolved, *np.zeros((3, *fields.unresolved.shape)), dynamics.levels
-    )
+    missed = fields.unresolved
+    bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ missed)
+    unresolved = output_matrix(missed, bent, 0 * missed, 0 * missed, dynamics.levels)
     sway = _modal_variances(dynamics, fields)[:kept] + fields.mean_sway(modal)
     return StateSpace(
         coupled=np.hstack([free, kick @ force[:kept] @ inputs]),

@@ -13,6 +13,7 @@ from estimators.spec import Setup
 # A logarithm cannot leave zero, so damping given as none starts from this ratio.
 _STAND_IN_RATIO = 0.002
 _LEAST_RATIO = 1e-4
+FIXED = 1e-14  # the variance of a parameter that may not move
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,11 @@ class Sensitivity:
 
 
 class StructureModel:
-    """Parameters: a stiffness for each storey (or mode), local dampers, then overall damping."""
+    """Parameters: a spring for each storey (or mode), departures, local and overall damping.
+
+    A departure lets a higher mode's stiffness leave that of the ideal shear building. They are
+    held at zero until the evidence demands them.
+    """
 
     def __init__(self, setup: Setup) -> None:
         structure, self.start = setup.structure, setup.dynamics
@@ -59,14 +64,17 @@ class StructureModel:
                 self.dampers, scatter = min(modes, 6), 0.12
         if self.kind == "ratios":
             self.coefficients = np.where(self.coefficients > 0, self.coefficients, _STAND_IN_RATIO)
-        self.size = self.springs + self.dampers + overall
+        departures = 0 if self.storeys is None else min(modes - 1, 9)
+        self.departures = slice(modes, modes + departures)
+        self.size = self.departures.stop + self.dampers + overall
         # Raising these parameters together scales all the damping.
-        self.damping_scale = slice(self.size - overall if overall else self.springs, self.size)
+        self.damping_scale = slice(self.size - (overall or self.dampers), self.size)
 
         place = np.arange(modes) / modes
         trend = np.exp(-(((place[:, None] - place) / 0.4) ** 2))
         self.prior = scipy.linalg.block_diag(
             0.35**2 + 0.1**2 * trend + 0.15**2 * np.eye(modes),
+            FIXED * np.eye(departures),
             scatter**2 * np.eye(self.dampers) + (0 if overall else 0.8**2),
             0.8**2 * np.eye(overall),
         )
@@ -77,6 +85,7 @@ class StructureModel:
             omega, shapes = self.start.omega * np.sqrt(springs), self.start.shapes
         else:
             omega, shapes = solve_modes(self.start.mass, storey_matrix(self.storeys * springs))
+            omega = omega * self._stretch(theta)
         if self.kind == "rayleigh":
             alpha, beta = self.coefficients * overall
             damping = np.diag(alpha + beta * omega**2)
@@ -98,8 +107,12 @@ class StructureModel:
         if self.storeys is None:
             members, stiffness = each_mode, dynamics.omega**2
         else:
-            members, stiffness = across_storeys, self.storeys * springs
-        damping, spread = np.zeros(self.springs), [dynamics.damping]
+            higher = slice(1, 1 + len(theta[self.departures]))
+            members = np.hstack(
+                [across_storeys * self._stretch(theta)[:, None], each_mode[:, higher]]
+            )
+            stiffness = np.r_[self.storeys * springs, dynamics.omega[higher] ** 2]
+        damping, spread = 0 * stiffness, [dynamics.damping]
         if self.kind == "rayleigh":
             alpha, beta = self.coefficients * overall
             damping = beta * stiffness
@@ -122,7 +135,7 @@ class StructureModel:
         rate = np.column_stack([share * terms.damping, *map(np.diag, terms.spread)])
         ratio = rate / np.diag(dynamics.damping)[:, None] - frequency
         if self.kind == "ratios":
-            ratio[:, : self.springs] = 0
+            ratio[:, : self.departures.stop] = 0
         return frequency, ratio
 
     def describe(self, sample: int, theta: Array, covariance: Array) -> Parameters:
@@ -140,15 +153,32 @@ class StructureModel:
         std = np.sqrt(np.diag(covariance))
         if self.storeys is not None:
             stiffness = self.storeys * springs
-            row = replace(row, stiffness=stiffness, stiffness_std=stiffness * std[: self.springs])
+            # Storey springs mean only so much in a building that is not quite a shear frame.
+            bias = self.departure(theta)
+            stiffness_std = stiffness * np.hypot(std[: self.springs], bias)
+            row = replace(row, stiffness=stiffness, stiffness_std=stiffness_std, model_error=bias)
         if self.kind == "rayleigh":
             alpha, beta = (self.coefficients * overall).tolist()
             alpha_std, beta_std = (std[-2:] * [alpha, beta]).tolist()
             row = replace(row, alpha=alpha, alpha_std=alpha_std, beta=beta, beta_std=beta_std)
         return row
 
-    def _factors(self, theta: Array) -> list[Array]:
-        return np.split(np.exp(theta[: self.size]), [self.springs, self.springs + self.dampers])
+    def departure(self, theta: Array) -> float:
+        """How far the modes' stiffnesses are from a shear building's: relative, rms."""
+        departures = theta[self.departures]
+        rms = float(np.linalg.norm(departures) / np.sqrt(max(1, len(departures))))
+        return rms if rms > 1e-5 else 0.0
+
+    def _stretch(self, theta: Array) -> Array:
+        departures = theta[self.departures]
+        factors = np.ones(self.springs)
+        factors[1 : 1 + len(departures)] = np.exp(departures / 2)
+        return factors
+
+    def _factors(self, theta: Array) -> tuple[Array, Array, Array]:
+        factors, first = np.exp(theta[: self.size]), self.departures.stop
+        overall = first + self.dampers
+        return factors[: self.springs], factors[first:overall], factors[overall:]
 
 
 def respond(dynamics: Dynamics, omega: Array, force: Array) -> Array:

@@ -11,7 +11,8 @@ from estimators.arrays import Array
 
 _RAISE_STDS = 4.5  # a sound building gives thousands of rows a day, so three would not do
 _BASELINE_FREQUENCY_STD = 0.01  # relative; known no better than this, a model is no baseline
-_LEARNING_ROWS = 30
+_AGREEING_ROWS = 4  # in a row, before they count as a baseline
+_LEARNING_ROWS = 30  # during which the baseline is still sharpened
 _WATCHED_MODES = 3
 
 
@@ -43,7 +44,7 @@ class StiffnessWatch:
 
     @property
     def baseline(self) -> dict[str, Any] | None:
-        if not self._rows_seen:
+        if self._rows_seen < _AGREEING_ROWS:
             return None
         logs, stds, _ = self._table
         stiffness, frequency = np.exp(logs[: self._storeys]), np.exp(logs[self._storeys :] / 2)
@@ -54,6 +55,10 @@ class StiffnessWatch:
 
     def update(self, row: Parameters) -> list[StiffnessChange]:
         logs, stds = _log_stiffness(row)
+        if 0 < self._rows_seen < _AGREEING_ROWS:
+            gaps = abs(self._table[0] - logs) - 3 * np.hypot(stds, self._table[1])
+            if np.any(gaps > self.limit / 4):
+                self._rows_seen = 0
         if not self._rows_seen:
             known = row.frequency_std[0] < _BASELINE_FREQUENCY_STD * row.frequency[0]
             if row.sample > 0 and (row.converged or known):
@@ -100,4 +105,6 @@ def _log_stiffness(row: Parameters) -> tuple[Array, Array]:
     logs, stds = 2 * np.log(frequency), 2 * row.frequency_std[:_WATCHED_MODES] / frequency
     if row.stiffness is None or row.stiffness_std is None:
         return logs, stds
-    return np.r_[np.log(row.stiffness), logs], np.r_[row.stiffness_std / row.stiffness, stds]
+    # An error that every row shares cancels in a comparison of two.
+    scatter = np.sqrt(np.maximum((row.stiffness_std / row.stiffness) ** 2 - row.model_error**2, 0))
+    return np.r_[np.log(row.stiffness), logs], np.r_[scatter, stds]
