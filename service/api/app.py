@@ -1,0 +1,71 @@
+"""The FastAPI application."""
+
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+
+from service import dashboard
+from service.api import schemas
+from service.api.access import LocalOnly
+from service.api.context import Context
+from service.api.problems import handle_problems
+from service.api.routes import alarms, buildings, frames, history, live, operations, tokens
+from service.building import Building
+
+_DESCRIPTION = """
+Live loads, motion, stiffness and damping of buildings, from a few sensors. Results are SI.
+
+Two WebSockets are not listed here: `/v1/buildings/{id}/live` pushes results, and
+`/v1/buildings/{id}/frames` takes packets and acknowledges each.
+"""
+_BODIES = (Building, schemas.Packet, schemas.Acknowledgement, schemas.TokenRequest)
+_PUBLIC = ("/healthz", "/readyz", "/v1/access")
+
+
+def create_app(context: Context) -> FastAPI:
+    app = FastAPIOffline(
+        title="Swayline",
+        version=version("swayline"),
+        description=_DESCRIPTION,
+        redoc_url=None,
+        responses=schemas.ERRORS,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.context = context
+    # Routes are tried in order, so the busiest is first.
+    for routes in (frames, live, buildings, history, alarms, tokens, operations, dashboard):
+        app.include_router(routes.router)
+    handle_problems(app)
+    if origins := context.settings.allowed_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["*"],
+            allow_headers=["Authorization"],
+            expose_headers=["Retry-After"],
+        )
+    if not context.authority.token_required:
+        app.add_middleware(LocalOnly, context.settings)
+    generated = app.openapi
+    app.openapi = cache(lambda: _completed(generated()))  # type: ignore[method-assign]
+    return app
+
+
+def _completed(description: dict[str, Any]) -> dict[str, Any]:
+    """Add what FastAPI cannot see, because the routes read their own bodies and tokens."""
+    _, bodies = models_json_schema(
+        [(model, "validation") for model in _BODIES], ref_template="#/components/schemas/{model}"
+    )
+    components = description["components"]
+    components["schemas"] |= bodies["$defs"]
+    components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, operations_ in description["paths"].items():
+        for operation in operations_.values():
+            operation["security"] = [] if path in _PUBLIC else [{"token": []}]
+    return description

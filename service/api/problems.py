@@ -1,0 +1,93 @@
+"""Every refusal has one shape: what kind it is, the field at fault, and the cause and remedy."""
+
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, HTTPConnection
+
+from service.store import FullError, UnavailableError
+from service.store.codec import to_json
+
+_STATUS = {
+    "malformed": 400,
+    "unauthorized": 401,
+    "forbidden": 403,
+    "not_found": 404,
+    "not_allowed": 405,
+    "too_large": 413,
+    "invalid": 422,
+    "rate_limited": 429,
+    "backlog_full": 429,
+    "too_many_subscribers": 429,
+    "unavailable": 503,
+    "out_of_memory": 503,
+}
+
+
+def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(to_json(content), status, headers, media_type="application/json")
+
+
+class Problem(Exception):
+    """`retry_after` is None where sending the same again cannot help."""
+
+    def __init__(
+        self, error: str, detail: str, field: str | None = None, retry_after: int | None = None
+    ) -> None:
+        super().__init__(detail)
+        self.error, self.status, self.retry_after = error, _STATUS[error], retry_after
+        # Both can quote the sender, whose text may not be valid Unicode.
+        self.detail, self.field = _printable(detail), field and _printable(field)
+
+    @classmethod
+    def no_building(cls, building_id: str) -> "Problem":
+        detail = f"there is no building {building_id[:80]!r}; register it with PUT /v1/buildings/ID"
+        return cls("not_found", detail, "id")
+
+    @classmethod
+    def from_outage(cls, error: UnavailableError) -> "Problem":
+        if isinstance(error, FullError):
+            return cls("out_of_memory", f"{error}; send this again later", retry_after=5)
+        # The cause names internal addresses, so it goes to the log only.
+        return cls("unavailable", "the store is unavailable; try again shortly", retry_after=1)
+
+    def fields(self) -> dict[str, Any]:
+        return {"error": self.error, "field": self.field, "detail": self.detail}
+
+    def response(self) -> Response:
+        headers = {"WWW-Authenticate": "Bearer"} if self.status == 401 else {}
+        if self.retry_after is not None:
+            headers["Retry-After"] = str(self.retry_after)
+        return reply(self.fields(), self.status, headers)
+
+
+def handle_problems(app: FastAPI) -> None:
+    for kind in (Problem, UnavailableError, HTTPException, ClientDisconnect):
+        app.add_exception_handler(kind, _answer)
+    for invalid in (RequestValidationError, WebSocketRequestValidationError):
+        app.add_exception_handler(invalid, _answer)
+
+
+async def _answer(connection: HTTPConnection, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        kind = next((name for name, s in _STATUS.items() if s == error.status_code), "malformed")
+        detail = f"{error.detail}; /docs lists the routes"
+        response = Problem(kind, detail).response()
+        response.status_code = error.status_code
+        response.headers.update(error.headers or {})
+        return response
+    if isinstance(error, RequestValidationError | WebSocketRequestValidationError):
+        fault = error.errors()[0]
+        field, cause = str(fault["loc"][-1]), fault["msg"].removeprefix("Value error, ")
+        error = Problem("invalid", f"{field}: {cause}", field)
+    elif isinstance(error, UnavailableError):
+        error = Problem.from_outage(error)
+    elif not isinstance(error, Problem):
+        error = Problem("malformed", "the connection closed before the body was complete")
+    return error.response()
+
+
+def _printable(text: str) -> str:
+    return text[:2000].encode(errors="replace").decode()

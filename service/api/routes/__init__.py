@@ -1,0 +1,1 @@
+"""The routes, by subject. docs/api.md describes them."""

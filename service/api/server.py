@@ -1,0 +1,74 @@
+"""Run the application on uvicorn, with the tasks that go beside it."""
+
+import asyncio
+import gc
+import logging
+import socket
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import uvicorn
+
+from service.api.app import create_app
+from service.api.context import Context
+from service.settings import Settings
+from service.store import Store, keys
+from service.tasks import background
+
+log = logging.getLogger(__name__)
+
+_DRAIN_SECONDS = 5
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The caller handles signals, since it has more to stop afterwards."""
+        yield
+
+
+async def run_server(
+    settings: Settings,
+    store: Store,
+    listener: socket.socket,
+    url: str,
+    stop: asyncio.Event,
+    alongside: Callable[[str], Coroutine[Any, Any, None]] | None,
+) -> None:
+    """Serve until `stop` is set, then answer the requests in hand."""
+    context = Context(settings, store)
+    config = uvicorn.Config(
+        create_app(context),
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        ws="websockets-sansio",
+        ws_max_size=settings.request_bytes,
+        ws_ping_timeout=60,
+        ws_per_message_deflate=False,  # it would compress each result once for every subscriber
+        timeout_keep_alive=75,  # longer than a proxy's, or the two race to close
+        timeout_graceful_shutdown=_DRAIN_SECONDS,
+    )
+    server = _Server(config)
+    inputs = []
+    if settings.mqtt_url:
+        from service import mqtt
+
+        inputs.append(mqtt.run(settings.mqtt_url, context.intake.accept))
+    if alongside:
+        inputs.append(alongside(url))
+
+    async def until_stopped() -> None:
+        async with background(*inputs):
+            await stop.wait()
+        server.should_exit = True
+
+    gc.freeze()  # the collector need not walk the imported modules again and again
+    print(f"Swayline's dashboard is at {url}/", flush=True)
+    async with background(
+        store.bells.listen({keys.RESULTS_BELL: context.feeds.wake}), until_stopped()
+    ):
+        await server.serve([listener])
+    log.info("API stopped")

@@ -1,0 +1,80 @@
+"""A building's status, from one survey of its records."""
+
+import time
+from typing import Any
+
+from service.api.problems import Problem
+from service.api.views import View
+from service.store import Store
+from service.store.buildings import Survey
+from service.store.entries import Cursor
+
+BEHIND_SECONDS = 10.0
+_STALE_SECONDS = 60.0  # where the silent-gateway alarm is off
+_FROM_THE_PIPELINE = ("sensors", "model", "stream", "baseline", "limits")
+
+
+async def survey_of(store: Store, building_id: str) -> Survey:
+    survey = await store.buildings.survey(building_id)
+    if survey is None:
+        raise Problem.no_building(building_id)
+    return survey
+
+
+def summary(building_id: str, survey: Survey) -> dict[str, Any]:
+    status = survey.status or {}
+    return {
+        "id": building_id,
+        **{name: survey.about[name] for name in ("name", "simulated", "floors")},
+        "state": _state(survey),
+        "last_sample": survey.ledger.last_sample,
+        "last_received": survey.last_received,
+        "open_alarms": len(survey.open_alarms),
+        "converged": status.get("converged", False),
+        "static_observed": status.get("static_observed"),
+    }
+
+
+def full_status(building_id: str, survey: Survey) -> dict[str, Any]:
+    return {
+        **dict.fromkeys(_FROM_THE_PIPELINE),
+        **(survey.status or {}),
+        **summary(building_id, survey),
+        "now": time.time(),
+        "samples": survey.ledger.samples,
+        "backlog": {"packets": survey.backlog_packets, "bytes": survey.backlog_bytes},
+        "rejected_packets": survey.rejected,
+        "worker": survey.worker,
+        "failure": survey.ledger.failure,
+        "warnings": survey.about["warnings"],
+    }
+
+
+async def current_state(
+    store: Store, building_id: str, view: View
+) -> tuple[Cursor, dict[str, Any]]:
+    """All that a new subscriber is told, and the cursor as of which it holds."""
+    survey = await survey_of(store, building_id)
+    samples = await store.history.latest_samples(building_id, survey.head)
+    try:
+        estimate = samples and view.last_row(samples)
+    except Problem:  # from before a change that added the floors asked for
+        estimate = None
+    return survey.head, {
+        "status": full_status(building_id, survey),
+        "estimate": estimate,
+        "parameters": survey.parameters,
+        "alarms": await store.alarms.with_acknowledgements(building_id, survey.open_alarms),
+    }
+
+
+def _state(survey: Survey) -> str:
+    now = time.time()
+    if survey.ledger.failing:
+        return "failed"
+    if survey.oldest_waiting and now - survey.oldest_waiting > BEHIND_SECONDS:
+        return "behind"
+    if survey.ledger.last_sample is None:
+        return "waiting"
+    silence = survey.about["silence"] or _STALE_SECONDS
+    return "stale" if now - (survey.last_received or 0) > silence else "live"

@@ -1,0 +1,15 @@
+"""`swayline serve`"""
+
+import argparse
+
+from service.cli.flags import add_flags, settings_from
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, "host", "port", "data_dir", "redis_url")
+
+
+def run(args: argparse.Namespace) -> None:
+    from service.serve import serve
+
+    serve(settings_from(args))

@@ -1,0 +1,15 @@
+"""`swayline worker`"""
+
+import argparse
+
+from service.cli.flags import add_flags, settings_from
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, "data_dir", "redis_url")
+
+
+def run(args: argparse.Namespace) -> None:
+    from service.serve import work
+
+    work(settings_from(args))

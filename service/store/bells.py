@@ -1,0 +1,68 @@
+"""Wake-ups between processes, so that nobody polls. They carry no data, and may be lost."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from redis import exceptions
+
+from service.store.database import Database, UnavailableError
+from service.tasks import cancel, spawn
+
+# A cluster copies each message to every node, so a busy process rings for many buildings at once.
+_QUIET_SECONDS = 0.004
+
+# Given the ids rung for, or None when some may have been missed.
+Listener = Callable[[list[str] | None], None]
+
+
+class Bells:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._due: defaultdict[str, set[str]] = defaultdict(set)
+        self._ringer: asyncio.Task[None] | None = None
+
+    def ring(self, channel: str, building_id: str = "") -> None:
+        self._due[channel].add(building_id)
+        if self._ringer is None or self._ringer.done():
+            self._ringer = spawn(self._ring_due())
+
+    async def listen(self, listeners: Mapping[str, Listener]) -> None:
+        """Runs until cancelled, through any outage."""
+        while True:
+            with suppress(
+                UnavailableError, exceptions.RedisError, exceptions.RedisClusterException, OSError
+            ):
+                await self._listen(listeners)
+            await asyncio.sleep(0.25)
+
+    async def close(self) -> None:
+        if self._ringer is not None:
+            await asyncio.wait([self._ringer], timeout=1)
+            await cancel(self._ringer)
+
+    async def _ring_due(self) -> None:
+        while self._due:
+            due, self._due = self._due, defaultdict(set)
+            for channel, ids in due.items():
+                with suppress(UnavailableError):
+                    await self._database.call("PUBLISH", channel, " ".join(ids))
+            await asyncio.sleep(_QUIET_SECONDS)
+
+    async def _listen(self, listeners: Mapping[str, Listener]) -> None:
+        subscription = (await self._database.client()).pubsub()
+        try:
+            await subscription.subscribe(*listeners)
+            silences = 0
+            while silences < 3:
+                message = await subscription.get_message(timeout=2)
+                silences = 0 if message else silences + 1
+                if message is None:
+                    await subscription.ping()  # a peer that vanished closes no socket
+                elif message["type"] == "message":
+                    listeners[message["channel"].decode()](message["data"].decode().split())
+                elif message["type"] == "subscribe":
+                    listeners[message["channel"].decode()](None)
+        finally:
+            await subscription.aclose()

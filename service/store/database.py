@@ -1,0 +1,181 @@
+"""The connection to Redis or Redis Cluster. Commands issued together travel together."""
+
+import asyncio
+import logging
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from typing import Any
+
+from redis import exceptions
+from redis.asyncio import Redis, RedisCluster
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from service.errors import UserError
+from service.store import keys
+from service.store.scripts import Script
+from service.tasks import cancel, spawn
+
+log = logging.getLogger(__name__)
+
+Argument = bytes | str | int | float
+_FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+_LARGEST_BATCH = 128
+_TIMEOUT_SECONDS = 5
+
+
+class UnavailableError(UserError):
+    """Redis did not do what was asked, or did not say so. Trying again may work."""
+
+
+class FullError(UnavailableError):
+    """Redis has reached its memory limit."""
+
+
+class UnusableError(UnavailableError):
+    """This server cannot be used until an operator steps in."""
+
+
+class Database:
+    """Connects on first use, and again after any failure.
+
+    Each node has one batch in flight. Commands that come meanwhile form the next, so under load
+    they share a round trip and the server's write to disk, and when idle none waits.
+    """
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._client: Redis | RedisCluster | None = None
+        self._connecting: asyncio.Task[Redis | RedisCluster] | None = None
+        self._queues: defaultdict[str, deque[tuple[Sequence[Argument], asyncio.Future[Any]]]]
+        self._queues = defaultdict(deque)
+        self._senders: dict[str, asyncio.Task[None]] = {}
+        self._reachable = True
+
+    async def call(self, command: str, key: str, *arguments: Argument) -> Any:
+        return await self._submit(key, (command, key, *arguments))
+
+    async def run(self, script: Script, names: Sequence[str], *arguments: Argument) -> Any:
+        rest = (len(names), *names, *arguments)
+        try:
+            return await self._submit(names[0], ("EVALSHA", script.sha, *rest))
+        except exceptions.NoScriptError:
+            return await self._submit(names[0], ("EVAL", script.source, *rest))
+
+    async def client(self) -> Redis | RedisCluster:
+        if self._client is None:
+            # Callers share one attempt, so that a dead server costs them one timeout, not one each.
+            if self._connecting is None or self._connecting.done():
+                self._connecting = asyncio.create_task(self._connect())
+            self._client = await asyncio.shield(self._connecting)
+        return self._client
+
+    async def close(self) -> None:
+        await cancel(*self._senders.values())
+        if self._client is not None:
+            await self._client.aclose()
+
+    async def _submit(self, key: str, command: Sequence[Argument]) -> Any:
+        client = self._client or await self.client()
+        node = _node_of(client, key) if isinstance(client, RedisCluster) else ""
+        reply = asyncio.get_running_loop().create_future()
+        self._queues[node].append((command, reply))
+        if node not in self._senders:
+            self._senders[node] = spawn(self._send(client, node))
+        return await reply
+
+    async def _send(self, client: Redis | RedisCluster, node: str) -> None:
+        queue = self._queues[node]
+        try:
+            while queue:
+                batch = [queue.popleft() for _ in range(min(len(queue), _LARGEST_BATCH))]
+                try:
+                    pipeline = client.pipeline(transaction=False)
+                    for command, _ in batch:
+                        pipeline.execute_command(*command)
+                    results = await pipeline.execute(raise_on_error=False)
+                    self._note_reachable(None)
+                except Exception as error:  # whatever it is, the callers must not wait for ever
+                    self._note_reachable(error)
+                    batch += [queue.popleft() for _ in range(len(queue))]
+                    results = [error] * len(batch)
+                for (_, reply), result in zip(batch, results, strict=True):
+                    if reply.done():
+                        continue
+                    if isinstance(result, Exception):
+                        reply.set_exception(_translated(result))
+                    else:
+                        reply.set_result(result)
+        finally:
+            del self._senders[node]
+
+    async def _connect(self) -> Redis | RedisCluster:
+        options: dict[str, Any] = {
+            "protocol": 2,
+            "socket_timeout": _TIMEOUT_SECONDS,
+            "socket_connect_timeout": _TIMEOUT_SECONDS,
+            # One retry replaces a connection that went stale; callers decide about the rest.
+            "retry": Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
+        }
+        try:
+            client: Redis | RedisCluster = Redis.from_url(self._url, **options)
+        except ValueError as error:
+            raise UnusableError(f"the Redis URL is not valid: {error}") from None
+        try:
+            about = await client.info()
+            _review(about)
+            if about.get("cluster_enabled"):
+                await client.aclose()
+                client = RedisCluster.from_url(self._url, require_full_coverage=False, **options)
+            await _check_format(client)
+        except (*_FAILURES, UnusableError) as error:
+            await client.aclose()
+            self._note_reachable(error)
+            raise _translated(error) from None
+        return client
+
+    def _note_reachable(self, error: Exception | None) -> None:
+        if error is not None and self._reachable:
+            log.warning("Redis is unavailable", extra={"cause": str(error)})
+        elif error is None and not self._reachable:
+            log.info("Redis is available again")
+        self._reachable = error is None
+
+
+def _node_of(cluster: RedisCluster, key: str) -> str:
+    try:
+        node = cluster.get_node_from_key(key)
+    except _FAILURES:
+        return ""
+    return node.name if node else ""
+
+
+def _translated(error: Exception) -> Exception:
+    if isinstance(error, exceptions.NoScriptError | UnavailableError):
+        return error
+    if isinstance(error, exceptions.OutOfMemoryError):
+        return FullError("Redis is out of memory; raise its limit or keep less history")
+    if isinstance(error, exceptions.AuthenticationError):
+        return UnusableError("Redis refused the user name or password; check the Redis URL")
+    return UnavailableError(f"Redis is unavailable: {str(error) or type(error).__name__}")
+
+
+def _review(about: dict[str, Any]) -> None:
+    version = str(about.get("redis_version", "7"))
+    if int(version.partition(".")[0]) < 7:
+        raise UnusableError(f"the server is Redis {version}; use Redis 7 or later, or Valkey")
+    if not about.get("aof_enabled", 1):
+        log.warning("Redis has no append-only file, so a crash loses data; set appendonly yes")
+    if about.get("maxmemory") and about.get("maxmemory_policy", "noeviction") != "noeviction":
+        log.warning("Redis deletes keys when it is full; set maxmemory-policy noeviction")
+
+
+async def _check_format(client: Redis | RedisCluster) -> None:
+    found = await client.get(keys.FORMAT)
+    if found is None:
+        await client.set(keys.FORMAT, keys.FORMAT_VERSION, nx=True)
+    elif int(found) != keys.FORMAT_VERSION:
+        raise UnusableError(
+            f"the stored data has format {int(found)} and this release reads "
+            f"{keys.FORMAT_VERSION}; upgrade Swayline"
+        )

@@ -1,0 +1,162 @@
+"""What the streams hold: work for a building's worker, and the results that it gives."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from estimators.arrays import Array
+from service.pipeline.results import ParameterRow, Results
+from service.store.codec import pack, unpack
+
+# Kinds of work. BUILDING is also a kind of result: the change has taken effect.
+PACKET = b"packet"
+BUILDING = b"building"
+RESET_BASELINE = b"reset-baseline"
+ACKNOWLEDGED = b"acknowledged"
+# Kinds of result.
+SAMPLES = b"samples"
+PARAMETERS = b"parameters"
+ALARM = b"alarm"
+
+# As JSON with every field, this many values stay under the 1 MiB that WebSocket clients take.
+_MOST_VALUES = 16_000
+
+
+class Cursor(NamedTuple):
+    """A stream entry's id.
+
+    In the results, `milliseconds` is the latest sample time so far, so that a time can be looked
+    up, and `sequence` goes up by one an entry, so that a gap shows.
+    """
+
+    milliseconds: int
+    sequence: int
+
+    @classmethod
+    def parse(cls, text: str | bytes) -> Cursor:
+        text = text if isinstance(text, str) else text.decode()
+        if not (match := re.fullmatch(r"([0-9]{1,18})-([0-9]{1,18})", text)):
+            raise ValueError("a cursor looks like 1767225600490-17; copy it from a message")
+        return cls(int(match[1]), int(match[2]))
+
+    @classmethod
+    def before(cls, time: float) -> Cursor:
+        """A place before every entry that reaches this time."""
+        return cls(int(min(max(time * 1000 - 1, 0), 1e17)), 0)
+
+    def __str__(self) -> str:
+        return f"{self.milliseconds}-{self.sequence}"
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    cursor: Cursor
+    kind: bytes
+    payload: bytes
+
+    @classmethod
+    def from_reply(cls, reply: tuple[bytes, dict[bytes, bytes]]) -> Entry:
+        ((kind, payload),) = reply[1].items()
+        return cls(Cursor.parse(reply[0]), kind, payload)
+
+    @property
+    def arrived(self) -> float:
+        """Of work: when Redis stored it."""
+        return self.cursor.milliseconds / 1000
+
+    @cached_property
+    def samples(self) -> Samples:
+        return Samples.from_bytes(self.payload)
+
+    def fields(self) -> dict[str, Any]:
+        """Of a result other than samples."""
+        if self.kind == PARAMETERS:
+            return parameter_fields(self.payload)
+        return dict(orjson.loads(self.payload))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Estimates, and the frames that came with them. Either may be empty."""
+
+    time: Array
+    values: Array  # (samples, table width)
+    std_runs: Array  # (runs, table width): under a steady gain one row serves a whole block
+    run_lengths: Array
+    frame_time: Array
+    frames: Array  # (frames, sensors)
+    sensors: list[str]
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Samples:
+        sensors, arrays = unpack(data)
+        return cls(sensors=sensors, **arrays)
+
+    def to_bytes(self) -> bytes:
+        return pack(self.sensors, {k: v for k, v in vars(self).items() if k != "sensors"})
+
+    @property
+    def latest(self) -> float:
+        return float(max((*self.time[-1:], *self.frame_time[-1:])))
+
+    @property
+    def std(self) -> Array:
+        return np.repeat(self.std_runs, self.run_lengths, axis=0)
+
+
+def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Samples]:
+    """The estimates and frames, in pieces of bounded size."""
+    estimates = _pieces([(b.time, b.estimates.values, b.estimates.std) for b in results.blocks])
+    frames = _pieces([(block.time, block.values) for block in results.frames])
+    never, nothing = np.empty(0), np.empty((0, 0))
+    for piece, frame_piece in zip_longest(estimates, frames):
+        time, values, std = piece or (never, nothing, nothing)
+        frame_time, measured = frame_piece or (never, nothing)
+        std, lengths = runs_of(std)
+        values, std, measured = (np.asarray(table, dtype) for table in (values, std, measured))
+        yield Samples(time, values, std, lengths, frame_time, measured, sensors)
+
+
+def runs_of(rows: Array) -> tuple[Array, Array]:
+    """The rows without their repeats, and how often each stands."""
+    if len(rows) and (rows.strides[0] == 0 or (rows == rows[0]).all()):
+        return rows[:1], np.array([len(rows)], dtype=np.int64)
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    starts = np.flatnonzero(new)
+    return rows[starts], np.diff(starts, append=len(rows)).astype(np.int64)
+
+
+def _pieces(blocks: list[tuple[Array, ...]]) -> Iterator[list[Array]]:
+    """Join consecutive blocks of like arrays, and cut the result to size."""
+    if not blocks:
+        return
+    columns = [np.concatenate(c) if len(c) > 1 else c[0] for c in zip(*blocks, strict=True)]
+    rows = max(_MOST_VALUES // columns[1].shape[1], 1)
+    for first in range(0, len(columns[0]), rows):
+        yield [column[first : first + rows] for column in columns]
+
+
+def pack_parameters(row: ParameterRow) -> bytes:
+    """One flat array, since a year of rows is kept. A length of -1 marks a single number."""
+    fields = row.parameters.fields()
+    lengths = {name: np.size(value) if np.ndim(value) else -1 for name, value in fields.items()}
+    facts = [row.time, bool(row.parameters.converged), lengths]
+    return pack(facts, {"values": np.hstack(list(fields.values()))})
+
+
+def parameter_fields(payload: bytes) -> dict[str, Any]:
+    (time, converged, lengths), arrays = unpack(payload)
+    fields, at = {"time": time, "converged": converged}, 0
+    for name, length in lengths.items():
+        fields[name] = arrays["values"][at] if length < 0 else arrays["values"][at : at + length]
+        at += abs(length)
+    return fields

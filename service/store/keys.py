@@ -1,0 +1,41 @@
+"""Every Redis key and channel. docs/storage.md says what each holds."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+# Raise it, and convert old data on start, whenever an older release would misread the store.
+FORMAT_VERSION = 1
+
+FORMAT = "swayline:format"
+BUILDINGS = "swayline:buildings"
+TOKENS = "swayline:tokens"
+WORKERS = "swayline:workers"
+
+# Channels. A message is a list of building ids; it only saves waiting for the next sweep.
+FRAMES_BELL = "swayline:bell:frames"
+RESULTS_BELL = "swayline:bell:results"
+ROSTER_BELL = "swayline:bell:roster"
+
+
+class BuildingKeys(NamedTuple):
+    """All share a hash tag, so that one script can change them together on a cluster."""
+
+    record: str
+    lease: str
+    inbox: str
+    set_aside: str
+    state: str
+    results: str
+    captures: str
+    parameters: str
+    trend: str
+    statistics: str
+    alarms: str
+    alarm_order: str
+    acknowledgements: str
+    outbox: str
+
+
+@lru_cache(maxsize=16384)
+def keys_of(building_id: str) -> BuildingKeys:
+    return BuildingKeys(*(f"swayline:{{{building_id}}}:{name}" for name in BuildingKeys._fields))

@@ -1,0 +1,162 @@
+"""Every Lua script. Each may run twice, because a reply can be lost, so each is idempotent.
+
+With `allow-oom` a script runs when Redis is full; without it, it is refused before it starts.
+Numbers pass through as strings, since Lua would round them to 14 digits.
+"""
+
+import hashlib
+
+
+class Script:
+    def __init__(self, body: str, *, when_full: bool = True) -> None:
+        self.source = ("#!lua flags=allow-oom" if when_full else "#!lua") + body
+        self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+# record, inbox; spec, revision, about, a fresh version, inbox kind -> 0 same, 1 new, 2 changed
+REGISTER = Script("""
+local old = redis.call('HGET', KEYS[1], 'revision')
+if old == ARGV[2] then return 0 end
+if not old then
+  redis.call('HSET', KEYS[1], 'first_spec', ARGV[1], 'version', ARGV[4], 'head', '0-' .. ARGV[4])
+else
+  redis.call('XADD', KEYS[2], '*', ARGV[5], ARGV[1])
+  redis.call('HINCRBY', KEYS[1], 'backlog', #ARGV[1])
+end
+redis.call('HSET', KEYS[1], 'spec', ARGV[1], 'revision', ARGV[2], 'about', ARGV[3])
+return old and 2 or 1
+""")
+
+# all of a building's keys -> 1 if it was there
+REMOVE = Script("""
+local found = redis.call('EXISTS', KEYS[1])
+redis.call('UNLINK', unpack(KEYS))
+return found
+""")
+
+# record, inbox; revision, kind, payload, backlog limit
+# -> packets waiting, or -1 not that revision, -2 backlog full.
+# A second run stores the packet twice, and the pipeline counts it once.
+APPEND = Script(
+    """
+local found = redis.call('HMGET', KEYS[1], 'revision', 'backlog')
+if found[1] ~= ARGV[1] then return -1 end
+if tonumber(found[2] or 0) >= tonumber(ARGV[4]) then return -2 end
+local id = redis.call('XADD', KEYS[2], '*', ARGV[2], ARGV[3])
+redis.call('HINCRBY', KEYS[1], 'backlog', #ARGV[3])
+redis.call('HSET', KEYS[1], 'received', id)
+return redis.call('XLEN', KEYS[2])
+""",
+    when_full=False,
+)
+
+# record, inbox; kind, payload -> 1, or 0 if there is no such building
+INSTRUCT = Script("""
+if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+redis.call('XADD', KEYS[2], '*', ARGV[1], ARGV[2])
+redis.call('HINCRBY', KEYS[1], 'backlog', #ARGV[2])
+return 1
+""")
+
+# record, inbox, acknowledgements; alarm id, acknowledgement, inbox kind -> 1 if it is the first
+ACKNOWLEDGE = Script("""
+if redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+if redis.call('HSETNX', KEYS[3], ARGV[1], ARGV[2]) == 0 then return 0 end
+redis.call('XADD', KEYS[2], '*', ARGV[3], ARGV[1])
+redis.call('HINCRBY', KEYS[1], 'backlog', #ARGV[1])
+return 1
+""")
+
+# record; -> nothing. Must not bring a removed building's record back.
+COUNT_REJECTED = Script("""
+if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HINCRBY', KEYS[1], 'rejected', 1) end
+""")
+
+# record, inbox, lease; fields... -> their values, packets waiting, the oldest's id, lease holder
+SURVEY = Script("""
+local oldest = redis.call('XRANGE', KEYS[2], '-', '+', 'COUNT', 1)[1]
+return {redis.call('HMGET', KEYS[1], unpack(ARGV)), redis.call('XLEN', KEYS[2]),
+        oldest and oldest[1] or false, redis.call('GET', KEYS[3])}
+""")
+
+# workers; worker, report, milliseconds to live -> the live workers' names and reports.
+# Redis keeps the time, so the workers' clocks need not agree.
+HEARTBEAT = Script("""
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+if ARGV[1] then
+  redis.call('HSET', KEYS[1], ARGV[1], string.format('%d %s', now + ARGV[3], ARGV[2]))
+end
+local all, live = redis.call('HGETALL', KEYS[1]), {}
+for i = 1, #all, 2 do
+  local expires, report = string.match(all[i + 1], '^(%d+) (.*)$')
+  if tonumber(expires) < now then
+    redis.call('HDEL', KEYS[1], all[i])
+  else
+    live[#live + 1] = {all[i], report}
+  end
+end
+return live
+""")
+
+# record, inbox, lease; worker, milliseconds -> packets waiting, or -1 if it is not ours
+HOLD = Script("""
+local holder = redis.call('GET', KEYS[3])
+if (holder and holder ~= ARGV[1]) or redis.call('EXISTS', KEYS[1]) == 0 then return -1 end
+redis.call('SET', KEYS[3], ARGV[1], 'PX', ARGV[2])
+return redis.call('XLEN', KEYS[2])
+""")
+
+# lease; worker
+RELEASE = Script("""
+if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end
+""")
+
+# record, inbox, lease, other keys...; worker, lease milliseconds, version read, version written,
+# then writes, each as: number of arguments, command, key number, arguments...
+# -> packets waiting, or -1 if the lease is lost or another commit came first.
+# Two commands are ours. COPY source, first, last: add that range of another stream.
+# PRUNE size, hash, hash: cut a sorted set to its highest members, and the hashes with it.
+COMMIT = Script("""
+local version = redis.call('HGET', KEYS[1], 'version')
+if version ~= ARGV[4] then
+  if version ~= ARGV[3] or redis.call('GET', KEYS[3]) ~= ARGV[1] then return -1 end
+  local at = 5
+  while ARGV[at] do
+    local last, command, key = at + 2 + ARGV[at], ARGV[at + 1], KEYS[tonumber(ARGV[at + 2])]
+    if command == 'COPY' then
+      local source = KEYS[tonumber(ARGV[at + 3])]
+      for _, entry in ipairs(redis.call('XRANGE', source, ARGV[at + 4], ARGV[at + 5])) do
+        redis.call('XADD', key, entry[1], unpack(entry[2]))
+      end
+    elseif command == 'PRUNE' then
+      while redis.call('ZCARD', key) > tonumber(ARGV[at + 3]) do
+        local member = redis.call('ZPOPMIN', key)[1]
+        for i = at + 4, last do redis.call('HDEL', KEYS[tonumber(ARGV[i])], member) end
+      end
+    else
+      redis.call(command, key, unpack(ARGV, at + 3, last))
+    end
+    at = last + 1
+  end
+  redis.call('HSET', KEYS[1], 'version', ARGV[4])
+  redis.call('PEXPIRE', KEYS[3], ARGV[2])
+end
+return redis.call('XLEN', KEYS[2])
+""")
+
+# any keys -> for each, its type and content, all from one instant
+SNAPSHOT = Script("""
+local readers = {
+  hash = function(key) return redis.call('HGETALL', key) end,
+  zset = function(key) return redis.call('ZRANGE', key, 0, -1, 'WITHSCORES') end,
+  stream = function(key) return redis.call('XRANGE', key, '-', '+') end,
+  none = function() return {} end,
+}
+local found = {}
+for i, key in ipairs(KEYS) do
+  local kind = redis.call('TYPE', key).ok
+  found[i] = {kind, readers[kind](key)}
+end
+return found
+""")

@@ -1,0 +1,77 @@
+"""Delivery of alarm events to the operator's webhook: in order, and at least once."""
+
+import asyncio
+import hmac
+import logging
+import time
+from itertools import count
+
+import httpx
+
+from service.store import Store, UnavailableError
+from service.store.entries import Entry
+from service.worker.tally import Tally
+
+log = logging.getLogger(__name__)
+
+_TIMEOUT_SECONDS = 10
+_LONGEST_PAUSE = 300
+_GIVE_UP_SECONDS = 86400
+_MOST_REFUSALS = 5
+
+
+class Webhook:
+    def __init__(self, url: str, secret: str | None, store: Store, tally: Tally) -> None:
+        self._url, self._secret, self._store, self._tally = url, secret, store, tally
+        self._client = httpx.AsyncClient(timeout=_TIMEOUT_SECONDS)
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+    async def deliver_for(self, building_id: str, queued: asyncio.Event) -> None:
+        """Runs until cancelled. An event stays stored until it is delivered or given up."""
+        while True:
+            queued.clear()
+            try:
+                while delivery := await self._store.alarms.next_delivery(building_id):
+                    await self._deliver(building_id, delivery)
+                    await self._store.alarms.finish_delivery(building_id, delivery)
+            except UnavailableError:
+                await asyncio.sleep(1)
+            else:
+                await queued.wait()
+
+    async def _deliver(self, building_id: str, delivery: Entry) -> None:
+        headers = {
+            "Content-Type": "application/json",
+            "Swayline-Delivery": f"{building_id}/{delivery.cursor}",
+        }
+        if self._secret:
+            signature = hmac.digest(self._secret.encode(), delivery.payload, "sha256")
+            headers["Swayline-Signature"] = f"sha256={signature.hex()}"
+        refusals = 0
+        for attempt in count():
+            answer = await self._post(delivery.payload, headers)
+            if answer in range(200, 300):
+                self._tally.deliveries["sent"] += 1
+                return
+            facts = {"building": building_id, "answer": answer}
+            refusals += answer in range(300, 500) and answer not in (408, 429)
+            if refusals == _MOST_REFUSALS or time.time() - delivery.arrived > _GIVE_UP_SECONDS:
+                self._tally.deliveries["dropped"] += 1
+                log.error("gave up on a webhook delivery", extra=facts)
+                return
+            self._tally.deliveries["retried"] += 1
+            log.warning("a webhook delivery failed", extra=facts)
+            await asyncio.sleep(min(2**attempt, _LONGEST_PAUSE))
+
+    async def _post(self, body: bytes, headers: dict[str, str]) -> int | str:
+        """The status, or the kind of failure: its text could quote a secret in the URL."""
+        try:
+            async with (
+                asyncio.timeout(2 * _TIMEOUT_SECONDS),
+                self._client.stream("POST", self._url, content=body, headers=headers) as response,
+            ):
+                return response.status_code
+        except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
+            return type(error).__name__
