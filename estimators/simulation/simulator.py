@@ -170,10 +170,15 @@ def _add_signal(name: str, signal: Signal | None, index: Array, rate: float, to:
     to[within] += values
 
 
-def noise_levels(setup: Setup, clean: Array, share: float) -> Array:
-    """Each sensor's stated noise, or else a share of the std of its column in `clean`."""
-    spreads = share * clean.std(axis=0)
-    return np.array([s.noise or spread for s, spread in zip(setup.sensors, spreads, strict=True)])
+def noise_levels(setup: Setup, spreads: Array, share: float) -> Array:
+    """Each sensor's stated noise, or else a share of the std of its signal."""
+    sensors = setup.sensors
+    levels = np.array([s.noise or share * std for s, std in zip(sensors, spreads, strict=True)])
+    # On still ground a sensor has no signal, and without noise it would look stuck.
+    peers = levels[(derivative_orders(sensors) == 2) & (levels > 0)]
+    if len(peers):
+        levels[(levels == 0) & np.array([sensor.floor == 0 for sensor in sensors])] = peers.min()
+    return levels
 
 
 def simulate(
@@ -202,7 +207,7 @@ def simulate(
         noise=np.zeros(len(setup.sensors)),
         seed=seed,
     ).advance(round(seconds * setup.sample_rate))
-    noise = noise_levels(setup, record.samples, noise_share)
+    noise = noise_levels(setup, record.samples.std(axis=0), noise_share)
     errors = noise * np.random.default_rng(seed).spawn(2)[1].standard_normal(record.samples.shape)
     return replace(record, samples=record.samples + errors, noise=noise)
 

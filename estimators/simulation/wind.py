@@ -19,22 +19,32 @@ _LATERAL_SHARE = 0.75  # std of sideways gusts over that of gusts along the wind
 class Shedding(Spec):
     """A narrow-band lift force from vortices that leave the two sides in turn."""
 
-    frequency: float | None = Field(None, gt=0, description="Hz; 0.11 U / width at the roof")
-    lift: float = Field(0.3, ge=0, le=10, description="Rms lift coefficient")
-    bandwidth: float = Field(0.1, gt=0, le=1, description="Half-power half-width over frequency")
-    correlation: float = Field(3, gt=0, le=1e3, description="Length over height, in widths")
+    frequency: float | None = Field(
+        default=None, gt=0, description="Hz; 0.11 U / width at the roof"
+    )
+    lift: float = Field(default=0.3, ge=0, le=10, description="Rms lift coefficient")
+    bandwidth: float = Field(
+        default=0.1, gt=0, le=1, description="Half-power half-width over frequency"
+    )
+    correlation: float = Field(default=3, gt=0, le=1e3, description="Length over height, in widths")
 
 
 class Wind(Spec):
-    speed: float = Field(20, ge=0.01, le=150, description="Mean at 10 m, m/s")
-    exponent: float = Field(0.22, ge=0, le=0.6, description="Of the power-law profile")
+    speed: float = Field(default=20, ge=0.01, le=150, description="Mean at 10 m, m/s")
+    exponent: float = Field(default=0.22, ge=0, le=0.6, description="Of the power-law profile")
     spectrum: Literal["davenport", "kaimal", "von-karman"] = "davenport"
-    roughness: float = Field(0.01, gt=0, le=1, description="Surface drag: gust variance is 6 k U²")
-    decay: float = Field(10, gt=0, le=1e3, description="Coherence is exp(-decay f Δz / U)")
-    width: float = Field(24, gt=0, le=1e4, description="Of the face that meets the wind, m")
-    drag: float = Field(1.3, ge=0, le=10, description="Drag coefficient")
-    quadratic: bool = Field(False, description="Keep the gust's square, which skews the load")
-    across: bool = Field(False, description="Load across the wind: sideways gusts and no mean")
+    roughness: float = Field(
+        default=0.01, gt=0, le=1, description="Surface drag: gust variance is 6 k U²"
+    )
+    decay: float = Field(default=10, gt=0, le=1e3, description="Coherence is exp(-decay f Δz / U)")
+    width: float = Field(default=24, gt=0, le=1e4, description="Of the face that meets the wind, m")
+    drag: float = Field(default=1.3, ge=0, le=10, description="Drag coefficient")
+    quadratic: bool = Field(
+        default=False, description="Keep the gust's square, which skews the load"
+    )
+    across: bool = Field(
+        default=False, description="Load across the wind: sideways gusts and no mean"
+    )
     shedding: Shedding | None = None
 
     def profile(self, levels: Array) -> Array:

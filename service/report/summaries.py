@@ -53,9 +53,10 @@ class Peaks:
     def add(self, time: Array, values: Array, std: Array) -> None:
         self.samples += len(time)
         self._sum += values.sum(axis=0)
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        low: Array = np.fmin.reduce(values)
+        high: Array = np.fmax.reduce(values)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)
-        peak = np.where(high >= -low, high, low)
+        peak = np.where(-low > high, low, high)
         beaten = np.flatnonzero(abs(peak) > np.nan_to_num(abs(self._peak), nan=-1))
         rows = (values[:, beaten] == peak[beaten]).argmax(axis=0)
         self._peak[beaten], self._time[beaten] = peak[beaten], time[rows]

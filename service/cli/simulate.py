@@ -1,0 +1,164 @@
+"""`swayline simulate`: a record of a building in wind, and its truth."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from service.errors import UserError
+
+if TYPE_CHECKING:
+    from estimators.arrays import Array
+    from estimators.simulation import Record, Simulator
+    from estimators.spec import Structure
+    from service.building import Building
+
+_BLOCK = 2048
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    def number(flag: str, default: float | None, metavar: str, text: str) -> None:
+        text += "" if default is None else " (default %(default)s)"
+        parser.add_argument(flag, type=_amount, default=default, metavar=metavar, help=text)
+
+    add = parser.add_argument
+    add("building", type=Path, metavar="BUILDING", help="the true building, as JSON or TOML")
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the record and truth")
+    add("--format", choices=("csv", "npz"), default="csv", help="of the truth (default csv)")
+    number("--seconds", 600, "S", "length of the record")
+    add("--seed", type=int, default=1, metavar="N", help="default %(default)s")
+    number("--speed", 20, "U", "mean wind speed at 10 m, in m/s; 0 for no wind")
+    number("--exponent", 0.22, "A", "of the power-law profile")
+    number("--width", 24, "B", "of the face that meets the wind, in m")
+    add("--spectrum", choices=("davenport", "kaimal", "von-karman"), default="davenport")
+    add("--across", action="store_true", help="load across the wind, with vortex shedding")
+    number("--noise", 0.02, "SHARE", "of a signal's std, for sensors that state no noise")
+    number("--earthquake", None, "PEAK", "add 30 s of ground shaking with this peak, in m/s²")
+    number("--loss", None, "SHARE", "lose this share of the stiffness")
+    add("--storey", type=int, metavar="I", help="the storey that loses it (default: all)")
+    number("--at", None, "T", "time of the earthquake and of the loss (default: half-way)")
+
+
+def run(args: argparse.Namespace) -> None:
+    import numpy as np
+    from pydantic import ValidationError
+
+    from estimators.simulation import noise_levels
+    from service.building import explain, load_building
+    from service.cli.progress import progress_bar
+
+    building = _as_recorded(load_building(args.building))
+    count = round(args.seconds * building.sample_rate)
+    noise = np.zeros(len(building.sensors))
+    try:
+        start, structures = _scenario(args, building, count)
+        rehearsal = start(noise)
+    except ValidationError as error:
+        raise UserError("; ".join(f"--{flag}: {cause}" for flag, cause in explain(error))) from None
+    except ValueError as error:
+        raise UserError(str(error)) from None
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    with progress_bar("Simulating") as progress:
+        # Noise is a share of the whole record's signal, so that has to be known first.
+        moments = np.zeros((2, len(noise)))
+        if any(sensor.noise is None for sensor in building.sensors):
+            for block in _blocks(rehearsal, count, lambda share: progress(share / 4)):
+                moments += [block.samples.sum(axis=0), (block.samples**2).sum(axis=0)]
+        mean, square = moments / count
+        noise = noise_levels(building.setup, np.sqrt(np.maximum(square - mean**2, 0)), args.noise)
+        blocks = _blocks(start(noise), count, lambda share: progress((1 + 3 * share) / 4))
+        _write_tables(building, blocks, args.out, args.format)
+    truth = {
+        "version": 1,
+        "noise": dict(zip(building.columns, noise.tolist(), strict=True)),
+        "parameters": [_parameters(time, structure) for time, structure in structures.items()],
+    }
+    (args.out / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
+    described, record = args.out / "simulated-building.json", args.out / "record.csv"
+    described.write_text(building.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    print(f"{count:,} samples and their truth are in {args.out}. To estimate from them:")
+    print(f"  swayline replay {described} {record} --out {args.out / 'results'}")
+
+
+def _amount(text: str) -> float:
+    try:
+        if 0 <= (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a number, 0 or more, not {text!r}")
+
+
+def _as_recorded(building: Building) -> Building:
+    """Marked as simulated, with every sensor in a column of its own in one file."""
+    sensors = [sensor.model_dump(exclude={"file"}) for sensor in building.sensors]
+    if len({sensor["column"] or sensor["name"] for sensor in sensors}) < len(sensors):
+        sensors = [sensor | {"column": None} for sensor in sensors]
+    return building.model_copy(update={"simulated": True, "sensors": sensors})
+
+
+def _scenario(
+    args: argparse.Namespace, building: Building, count: int
+) -> tuple[Callable[[Array], Simulator], dict[float, Structure]]:
+    """A way to start the same run with any noise, and the structure from each time on."""
+    from estimators.simulation import Shedding, Simulator, Wind, earthquake, weakened
+
+    at = args.seconds / 2 if args.at is None else args.at
+    windy = args.speed and building.setup.loaded_floors
+    for wrong, remedy in (
+        (count < 2, "--seconds must span two samples or more"),
+        (args.seed < 0, "--seed must be 0 or more"),
+        (at >= args.seconds, "--at must be before the end of the record"),
+        (args.storey is not None and args.loss is None, "--storey needs --loss"),
+        (not windy and not args.earthquake, "no wind loads a floor; add --earthquake"),
+    ):
+        if wrong:
+            raise UserError(remedy)
+    settings = {name: getattr(args, name) for name in Wind.model_fields.keys() & vars(args)}
+    wind = Wind(**settings, shedding=Shedding() if args.across else None) if windy else None
+    ground = None
+    if args.earthquake:
+        ground = earthquake(building.sample_rate, peak=args.earthquake, start=at, seed=args.seed)
+    changes = {at: weakened(building.structure, args.loss, args.storey)} if args.loss else {}
+
+    def start(noise: Array) -> Simulator:
+        setup = building.setup
+        return Simulator(setup, wind, ground=ground, changes=changes, noise=noise, seed=args.seed)
+
+    return start, {0.0: building.structure} | changes
+
+
+def _blocks(simulator: Simulator, count: int, done: Callable[[float], object]) -> Iterator[Record]:
+    for first in range(0, count, _BLOCK):
+        yield simulator.advance(min(_BLOCK, count - first))
+        done(min(1, (first + _BLOCK) / count))
+
+
+def _write_tables(building: Building, blocks: Iterator[Record], out: Path, form: str) -> None:
+    from service.replay.tables import CsvTable, NpzTable
+
+    record = CsvTable(out / "record.csv")
+    with (out / "record.csv").open("w", encoding="utf-8", newline="") as file:
+        header = ["time", *(sensor.column or sensor.name for sensor in building.sensors)]
+        csv.writer(file, lineterminator="\n").writerow(header)
+    truth = (CsvTable if form == "csv" else NpzTable)(out / f"truth.{form}")
+    gains = [sensor.gain for sensor in building.sensors]
+    for block in blocks:
+        record.append({"time": block.time, "raw": block.samples / gains})
+        truth.append({"time": block.time, **block.truth})
+    truth.close()
+
+
+def _parameters(time: float, structure: Structure) -> dict[str, Any]:
+    from estimators.dynamics import Dynamics
+
+    dynamics = Dynamics.of(structure)
+    modes = {"frequency": dynamics.frequencies, "damping_ratio": dynamics.damping_ratios}
+    storeys = {"stiffness": structure.stiffnesses} if structure.type == "shear" else {}
+    return {"time": time, **storeys, **{name: values.tolist() for name, values in modes.items()}}
