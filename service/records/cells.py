@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from estimators.arrays import Array
 from service.packets import MAX_VALUE
 from service.records.dates import Dates
 from service.records.layout import SPACES, filled_width, is_comment, is_value, split
-from service.records.numbers import Numbers, is_missing
+from service.records.numbers import Numbers, doubt_about, is_missing
 from service.records.stamps import TimeColumn
 from service.records.text import Chunk
 from service.records.tracks import RecordError, Rows
@@ -39,6 +39,8 @@ class CellReader:
         counted = time.columns if time and not time.dates else ()
         wanted = [*self.columns, *counted]
         places = np.arange(chunk.first, chunk.first + len(chunk.lines))
+        if self.numbers.mark is None and self.separator != ",":
+            self._settle_mark(chunk, wanted)
         table = self._plain(chunk.lines, wanted) if not time or counted else None
         stated = None
         if table is None:
@@ -50,13 +52,31 @@ class CellReader:
         values = table[:, : len(self.columns)]
         values[np.isin(values, self.missing)] = np.nan
         self._check_finite(values, places)
+        rows_read = Rows(values, None, places, chunk.shares[places - chunk.first])
         if not time:
-            return Rows(values, None, places, chunk.fraction)
+            return rows_read
         stated = table[:, -1] if stated is None else stated
         timed = abs(stated) < 1e20
         if (lost := ~timed & ~np.isnan(values).all(axis=1)).any():
             raise self._error("this row has values but no time; add it", places[lost][0])
-        return Rows(values[timed], time.in_seconds(stated[timed]), places[timed], chunk.fraction)
+        return replace(rows_read[timed], times=time.in_seconds(stated[timed]))
+
+    def _settle_mark(self, chunk: Chunk, wanted: list[int]) -> None:
+        """Where commas do not separate cells, 1.234 may be over a thousand."""
+        if not any("." in line or "," in line for line in chunk.lines):
+            return
+        for part in (chunk.part(0, 64), chunk):
+            places, rows = replace(self)._data_rows(part)
+            self.numbers.learn(cells[i] for cells in rows for i in wanted)
+            self.numbers.learn(cell for cells in rows[:64] for cell in cells if part is chunk)
+            if self.numbers.mark:
+                return
+        for column in self.columns:
+            cells = [row[column] for row in rows]
+            if (row := self.numbers.first_doubtful(cells, self.separator == ";")) is not None:
+                raise self._error(
+                    f"in {self._title(column)}, {doubt_about(cells[row])}", places[row]
+                )
 
     def _plain(self, lines: list[str], wanted: list[int]) -> Array | None:
         """Every line a full row of plain numbers, or None."""

@@ -32,9 +32,6 @@ class Run:
         """When the next sample is due."""
         return self.start + len(self.rows) * self.step
 
-    def after(self, count: int) -> "Run":
-        return Run(self.start + count * self.step, self.step, self.rows[count:])
-
 
 class Clock:
     """Follows one set of channels through its files. A device's clock counts from `origin`."""

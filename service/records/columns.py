@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import get_args
@@ -24,9 +25,21 @@ def fold(name: str) -> str:
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """`roof (g)` and `roof [g]` give roof and g."""
-    found = _NAME_AND_UNIT.fullmatch(heading.strip()[:300])
-    return (found[1], found[2] or found[3] or "") if found else (heading.strip(), "")
+    """`roof (g)`, `roof [g]` and `roof, g` give roof and g."""
+    heading = heading.strip()[:300]
+    if found := _NAME_AND_UNIT.fullmatch(heading):
+        return found[1], found[2] or found[3] or ""
+    name, comma, unit = heading.rpartition(",")
+    return (name, unit.strip()) if comma and _measures(unit) else (heading, "")
+
+
+def _measures(unit: str) -> dict[str, float]:
+    """The quantities that a unit can stand for, each with its factor to SI."""
+    factors: dict[str, float] = {}
+    for quantity in get_args(Quantity):
+        with suppress(ValueError):
+            factors[quantity] = si_factor(unit, quantity)
+    return factors
 
 
 def wanted_name(sensor: Channel) -> str:
@@ -126,19 +139,14 @@ def check_unit(path: Path, sensor: Channel, stated: str, line: int) -> None:
             "that into its unit",
             line,
         )
-    for quantity in (sensor.quantity, *get_args(Quantity)):
-        try:
-            factor = si_factor(stated, quantity)
-        except ValueError:
-            continue
-        if quantity != sensor.quantity:
-            problem = f"which measures {quantity}, but its quantity is {sensor.quantity}"
-            problem += "; check its `column` and `quantity`"
-        elif not math.isclose(factor, si_factor(sensor.unit, quantity)):
-            expected = repr(sensor.unit) if sensor.unit else "SI units"
-            problem = f'but the building expects {expected}; set its "unit" to "{stated}"'
-        else:
-            return
-        raise RecordError(
-            path, f"sensor {sensor.name!r} is recorded in {stated!r}, {problem}", line
-        )
+    factors = _measures(stated)
+    if not factors:
+        return
+    if sensor.quantity not in factors:
+        problem = f"which measures {next(iter(factors))}; check its `column` and `quantity`"
+    elif not math.isclose(factors[sensor.quantity], si_factor(sensor.unit, sensor.quantity)):
+        expected = repr(sensor.unit) if sensor.unit else "SI units"
+        problem = f'but the building expects {expected}; set its "unit" to "{stated}"'
+    else:
+        return
+    raise RecordError(path, f"sensor {sensor.name!r} is recorded in {stated!r}, {problem}", line)

@@ -114,7 +114,7 @@ def _segments(path: Path, encoding: str) -> Iterator[tuple[_Header, Chunk]]:
                     if cells[0] == _TIME:
                         header = _Header(path, separator, dict(tags))
             elif header and not special:
-                yield header, Chunk(number, lines, chunk.fraction)
+                yield header, chunk.part(number - chunk.first, number - chunk.first + len(lines))
             number += len(lines)
 
 
@@ -147,7 +147,7 @@ def _read(path: Path, encoding: str, columns: list[int], names: list[str]) -> It
 
 
 def _without_spacing(chunk: Chunk, separator: str) -> Chunk:
-    lines = chunk.lines
-    while lines and not lines[-1].strip(f"{separator} \n"):
-        lines = lines[:-1]
-    return replace(chunk, lines=lines)
+    stop = len(chunk.lines)
+    while stop and not chunk.lines[stop - 1].strip(f"{separator} \n"):
+        stop -= 1
+    return chunk.part(0, stop)

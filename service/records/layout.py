@@ -81,14 +81,17 @@ def find_layout(path: Path, lines: list[str], known: Callable[[str], bool]) -> L
         if separator == _ONE_COLUMN or any(len(split(line, separator)) > 1 for line in sample)
     }
     best = max(shares.values())
-    if not best:
+    only_names = len(content) == 1 and any(known(c) for s in shares for c in split(sample[0], s))
+    if not best or only_names:
         raise RecordError(path, "found no rows of numbers; check that the export has data")
 
-    def merit(layout: Layout) -> tuple[bool, int, float]:
+    def merit(layout: Layout) -> tuple[bool, int, float, bool]:
         names = layout.header.cells if layout.header else []
-        fits = filled_width(names) <= layout.width <= len(names) + 1 and bool(names)
-        fits = fits and (layout.width <= len(names) or sample[-1].strip()[-1] == layout.separator)
-        return fits, sum(map(known, names)), shares[layout.separator]
+        width = layout.width - sample[-1].rstrip("\n").endswith(layout.separator)
+        fits = bool(names) and filled_width(names) <= layout.width and width <= len(names)
+        # On a tie, "roof, g" over "1,5" is one column; two would drop the decimals unseen.
+        alone = fits and layout.separator == _ONE_COLUMN
+        return fits, sum(map(known, names)), shares[layout.separator], alone
 
     # "1,5" is two columns or one: the header decides.
     likely = [separator for separator, share in shares.items() if share >= 0.6 * best]

@@ -84,7 +84,7 @@ def _records(path: Path, source: str | None = None) -> Iterator[tuple[Any, tuple
                 if record.sourceid == source:
                     record.unpack_data()
                 if source in (None, record.sourceid):
-                    yield record, (number, opened.fraction)
+                    yield record, (number, opened.share)
         except (pymseed.PymseedError, ValueError) as error:
             problem = f"the miniSEED data is damaged or cut short ({error})"
             raise RecordError(path, problem, f"near record {number + 1}") from None
@@ -92,7 +92,7 @@ def _records(path: Path, source: str | None = None) -> Iterator[tuple[Any, tuple
 
 def _read(path: Path, source: str) -> Iterator[Rows]:
     recent: deque[tuple[int, int]] = deque(maxlen=256)  # a retransmitted record counts once
-    for record, (number, fraction) in _records(path, source):
+    for record, (number, share) in _records(path, source):
         if record.samprate <= 0 or record.sampletype not in ("i", "f", "d"):
             continue
         values = np.array(record.np_datasamples, dtype=np.float64)
@@ -101,4 +101,5 @@ def _read(path: Path, source: str) -> Iterator[Rows]:
         if (key := (record.starttime, hash(values.tobytes()))) not in recent:
             recent.append(key)
             times = record.starttime / 1e9 + np.arange(len(values)) / record.samprate
-            yield Rows(values[:, None], times, np.full(len(values), number), fraction)
+            each = np.ones(len(values), dtype=int)
+            yield Rows(values[:, None], times, each * number, each * share)

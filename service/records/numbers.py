@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MISSING = frozenset(
     {"", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
@@ -45,6 +45,13 @@ def _plain(text: str, mark: str) -> str | None:
     return text if _PLAIN.fullmatch(text) else None
 
 
+def doubt_about(cell: str) -> str:
+    return (
+        f"the {'comma' if ',' in cell else 'point'} in {cell.strip()!r} could mark decimals or "
+        "thousands, and no other number nearby settles it; save the file with four decimals"
+    )
+
+
 class Numbers:
     """Parses one file's numbers, and learns its decimal mark from the first that settles it."""
 
@@ -60,16 +67,21 @@ class Numbers:
             if len(marks) == 1:
                 self.mark = marks[0]
 
+    def first_doubtful(self, cells: Sequence[str], likely: bool) -> int | None:
+        """The first cell whose mark may be for thousands: where that is `likely` for the kind of
+        file, or where the other cells are whole numbers."""
+        texts = [] if self.mark else [_tidy(cell) for cell in cells]
+        if likely or any(text.lstrip("+-").isdigit() for text in texts):
+            return next((i for i, t in enumerate(texts) if _COULD_BE_THOUSANDS.fullmatch(t)), None)
+        return None
+
     def parse(self, cell: str) -> float:
         """Raises ValueError with the cause."""
         text = _tidy(cell)
         if text in _MISSING:
             return math.nan
         if "," in text and not self.mark and _COULD_BE_THOUSANDS.fullmatch(text):
-            raise ValueError(
-                f"the comma in {cell.strip()!r} could mark decimals or thousands, and no other "
-                "number nearby settles it; save the file with decimal points"
-            )
+            raise ValueError(doubt_about(cell))
         mark = self.mark or "."
         plain = _plain(text, mark)
         if self.mark == "," and _COULD_BE_THOUSANDS.fullmatch(text) and "." in text:
@@ -82,6 +94,5 @@ class Numbers:
                 "the file use; write them all one way"
             )
         raise ValueError(
-            f"{cell.strip()[:40]!r} is not a number; correct it, or leave the cell empty to mark "
-            "a missing sample"
+            f"{cell.strip()[:40]!r} is not a number; a missing sample is an empty cell"
         )

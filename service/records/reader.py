@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -19,6 +19,9 @@ from service.records.text import HEAD_BYTES, detect_encoding, read_head, read_li
 from service.records.tracks import RecordError, Track
 
 _HEAD_LINES = 1000
+
+# For each sensor, the time that each of its files has covered so far.
+_Spans = dict[str, dict[Track, tuple[float, float]]]
 
 
 def read_packets(
@@ -41,10 +44,22 @@ def read_packets(
     chains: dict[tuple[str, ...], list[Track]] = defaultdict(list)
     for item in sorted(found, key=lambda item: item.start or 0.0):
         chains[item.track.sensors].append(item.track)
-    reading = _Reading(building, [item.track for item in found], progress)
-    feeds = [Feed(names, reading.runs(tracks, origin)) for names, tracks in chains.items()]
-    rows = min(rows, building.max_samples)
-    return merge(feeds, building.sample_rate, rows, lead=building.stream.wait / 4)
+    spans: _Spans = defaultdict(dict)
+    feeds = [
+        Feed(names, _runs(building, tracks, origin, spans), building)
+        for names, tracks in chains.items()
+    ]
+    total = sum(item.track.path.stat().st_size for item in found)
+
+    def packets() -> Iterator[Packet]:
+        for packet in merge(feeds, building, min(rows, building.max_samples)):
+            if progress:
+                progress(min(sum(feed.bytes_read for feed in feeds) / total, 1.0))
+            yield packet
+        if progress:
+            progress(1.0)
+
+    return packets()
 
 
 def _open(path: Path, building: Building) -> list[Track]:
@@ -113,42 +128,25 @@ def _check_together(building: Building, found: list[_Found], partial: bool) -> N
         )
 
 
-class _Reading:
-    """Watches every run go by, for progress and for files that overlap."""
+def _runs(building: Building, tracks: list[Track], origin: float, spans: _Spans) -> Iterator[Run]:
+    """One set of channels, through its files. The rows' shares become bytes of all of them."""
+    clock, before = Clock(building.sample_rate, building.stream.jitter, origin), 0
+    for track in tracks:
+        size = track.path.stat().st_size
+        for run in clock.runs(track):
+            _check_overlap(track, run, spans)
+            yield replace(run, rows=replace(run.rows, shares=before + size * run.rows.shares))
+        before += size
 
-    def __init__(
-        self, building: Building, tracks: list[Track], progress: Callable[[float], object] | None
-    ) -> None:
-        self._building, self._progress = building, progress
-        self._sizes = {track: track.path.stat().st_size for track in tracks}
-        self._total, self._read = sum(self._sizes.values()), 0.0
-        self._spans: dict[str, dict[Track, tuple[float, float]]] = defaultdict(dict)
 
-    def runs(self, tracks: list[Track], origin: float) -> Iterator[Run]:
-        clock = Clock(self._building.sample_rate, self._building.stream.jitter, origin)
-        for track in tracks:
-            fraction = 0.0
-            for run in clock.runs(track):
-                self._check_overlap(track, run)
-                yield run
-                self._advance(track, run.rows.fraction - fraction)
-                fraction = run.rows.fraction
-            self._advance(track, 1 - fraction)
-
-    def _advance(self, track: Track, share: float) -> None:
-        self._read += share * self._sizes[track]
-        if self._progress:
-            self._progress(min(self._read / self._total, 1.0))
-
-    def _check_overlap(self, track: Track, run: Run) -> None:
-        margin = run.step / 2
-        for name in track.sensors:
-            spans = self._spans[name]
-            for other, (start, end) in spans.items():
-                if other is not track and run.start + margin < end and start + margin < run.end:
-                    raise track.error(
-                        f"sensor {name!r} has samples for this time in {other.path} too; set the "
-                        "sensor's `file`, or leave one of the files out",
-                        run.rows.places[0],
-                    )
-            spans[track] = spans.get(track, (run.start,))[0], run.end
+def _check_overlap(track: Track, run: Run, spans: _Spans) -> None:
+    margin = run.step / 2
+    for name in track.sensors:
+        for other, (start, end) in spans[name].items():
+            if other is not track and run.start + margin < end and start + margin < run.end:
+                raise track.error(
+                    f"sensor {name!r} has samples for this time in {other.path} too; set the "
+                    "sensor's `file`, or leave one of the files out",
+                    run.rows.places[0],
+                )
+        spans[name][track] = spans[name].get(track, (run.start,))[0], run.end

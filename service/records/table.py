@@ -10,7 +10,7 @@ from service.records.cells import CellReader
 from service.records.columns import check_unit, fold, match_columns, name_and_unit, wanted_name
 from service.records.layout import Layout, filled_width, find_layout, is_comment, is_value, split
 from service.records.stamps import find_time, is_time_name
-from service.records.text import Chunk, read_lines
+from service.records.text import read_lines
 from service.records.tracks import Rows, Track
 
 # A TOA5 logger writes these for a reading that failed or overflowed its two-byte number.
@@ -62,8 +62,7 @@ def open_table(
             missing=_TOA5_MISSING if head[0].lstrip('"').startswith("TOA5") else (),
         )
         for chunk in read_lines(path, encoding):
-            skip = max(layout.first_line - chunk.first, 0)
-            yield reader.read(Chunk(chunk.first + skip, chunk.lines[skip:], chunk.fraction))
+            yield reader.read(chunk.part(max(layout.first_line - chunk.first, 0)))
 
     return [Track(path, tuple(columns), read, device_clock=bool(time and time.device_clock))]
 

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import logging
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, cast
 
+import numpy as np
+
+from estimators.arrays import Array
 from service.records.tracks import RecordError
+
+log = logging.getLogger(__name__)
 
 HEAD_BYTES = 1 << 20
 _CHUNK_CHARACTERS = 1 << 19
@@ -47,7 +53,7 @@ class Opened:
     size: int
 
     @property
-    def fraction(self) -> float:
+    def share(self) -> float:
         return self.stored.tell() / max(self.size, 1)
 
 
@@ -90,6 +96,9 @@ def detect_encoding(path: Path, head: bytes, expected: Sequence[str] = ()) -> st
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head, final=len(head) < HEAD_BYTES)
     except UnicodeDecodeError:
+        text = head.decode(errors="replace")
+        if sum(not letter.isascii() for letter in text) > 3 * text.count("\ufffd"):
+            return "utf-8"  # with a few stray bytes
         words = [word.casefold() for word in expected if not word.isascii()]
 
         def spelt(code_page: str) -> int:
@@ -104,6 +113,12 @@ def read_text(path: Path) -> str:
     """A whole small file, such as a building, with line ends as newlines."""
     path = Path(path)
     encoding = detect_encoding(path, read_head(path))
+    if encoding in _CODE_PAGES:
+        log.warning(
+            "%s is not Unicode, and is read as Western European; if names look wrong, save it "
+            "as UTF-8",
+            path,
+        )
     return "".join("".join(chunk.lines) for chunk in read_lines(path, encoding))
 
 
@@ -111,13 +126,17 @@ def read_text(path: Path) -> str:
 class Chunk:
     first: int  # the number of the first line, from 1
     lines: list[str]  # with their newlines
-    fraction: float
+    shares: Array  # roughly how much of the file lies before each line's end
+
+    def part(self, start: int, stop: int | None = None) -> "Chunk":
+        return Chunk(self.first + start, self.lines[start:stop], self.shares[start:stop])
 
 
 def read_lines(path: Path, encoding: str) -> Iterator[Chunk]:
     with open_bytes(path) as opened:
         stream = io.TextIOWrapper(opened.content, encoding, errors="swayline-western")
-        first = 1
+        first, share = 1, 0.0
         while lines := stream.readlines(_CHUNK_CHARACTERS):
-            yield Chunk(first, lines, opened.fraction)
-            first += len(lines)
+            shares = np.linspace(share, opened.share, len(lines) + 1)[1:]
+            yield Chunk(first, lines, shares)
+            first, share = first + len(lines), shares[-1]

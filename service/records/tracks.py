@@ -25,14 +25,14 @@ class Rows:
     values: Array  # (rows, sensors), raw; NaN is missing
     times: Array | None  # seconds, as the file states them
     places: Array  # the number of each row's line, or of its miniSEED record
-    fraction: float  # how much of the file has been read
+    shares: Array  # how much of the file lies before each row's end
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, which: slice | Array) -> "Rows":
         times = None if self.times is None else self.times[which]
-        return Rows(self.values[which], times, self.places[which], self.fraction)
+        return Rows(self.values[which], times, self.places[which], self.shares[which])
 
     def __add__(self, later: "Rows") -> "Rows":
         assert self.times is not None
@@ -41,7 +41,7 @@ class Rows:
             np.concatenate([self.values, later.values]),
             np.concatenate([self.times, later.times]),
             np.concatenate([self.places, later.places]),
-            later.fraction,
+            np.concatenate([self.shares, later.shares]),
         )
 
 
