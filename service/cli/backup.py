@@ -1,0 +1,35 @@
+"""`swayline backup`"""
+
+import argparse
+import asyncio
+from pathlib import Path
+
+from service.backup import write_backup
+from service.cli.flags import add_flags, settings_from
+from service.errors import UserError
+from service.settings import Settings
+from service.store import open_store
+from service.store.dump import dump
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the backup to write")
+    add_flags(parser, "data_dir", "redis_url")
+
+
+def run(args: argparse.Namespace) -> None:
+    count = asyncio.run(_back_up(settings_from(args), args.file))
+    size = args.file.stat().st_size / 1e6
+    print(f"Wrote {count} building{'s' * (count != 1)} to {args.file} ({size:.1f} MB)")
+
+
+async def _back_up(settings: Settings, path: Path) -> int:
+    # A mistyped folder or address must not replace a good backup with an empty one.
+    if settings.redis_url is None and not any(settings.data_dir.glob("*.lock")):
+        raise UserError(f"{settings.data_dir} holds no data; give --data-dir or --redis-url")
+    async with open_store(settings) as store:
+        count = len(await store.buildings.ids())
+        if not count:
+            raise UserError("the store holds no building, so there is nothing to back up")
+        await write_backup(path, dump(store))
+    return count

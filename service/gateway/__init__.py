@@ -1,0 +1,6 @@
+"""A client for the computer beside the sensors. See docs/gateways.md."""
+
+from service.gateway.connection import GatewayError
+from service.gateway.sender import Gateway
+
+__all__ = ["Gateway", "GatewayError"]

@@ -1,0 +1,129 @@
+"""The same code on Redis Cluster."""
+
+import json
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import redis
+from websockets.sync.client import connect
+
+from service.cli import main
+from service.worker.coordinator import chosen_worker
+from tests.support import servers
+from tests.support.feeding import COUNT, LENGTH, RATE, Feed, add
+from tests.support.servers import PATIENCE, free_port, wait_until
+
+SLOTS = 16384
+
+
+class Node:
+    def __init__(self, folder, exits):
+        self.bus = free_port()
+        options = ("--cluster-enabled", "yes", "--cluster-port", self.bus)
+        self.server = exits.enter_context(servers.redis_server(folder, *options))
+        self.client = exits.enter_context(redis.Redis.from_url(self.server.url, protocol=2))
+        self.id = self.cluster("MYID")
+
+    def cluster(self, *words):
+        return self.client.execute_command("CLUSTER", *words)
+
+
+@pytest.fixture
+def exits():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def nodes(tmp_path, exits):
+    nodes = [Node(tmp_path / f"node-{i}", exits) for i in range(3)]
+    for i, node in enumerate(nodes):
+        node.cluster("ADDSLOTSRANGE", i * SLOTS // 3, (i + 1) * SLOTS // 3 - 1)
+        node.cluster("SET-CONFIG-EPOCH", i + 1)
+    for node in nodes[1:]:
+        node.cluster("MEET", "127.0.0.1", nodes[0].server.port, nodes[0].bus)
+    wait_until(lambda: all(b"cluster_state:ok" in node.cluster("INFO") for node in nodes))
+    return nodes
+
+
+def migrate(nodes, key, meanwhile):
+    """Move a key's slot as `redis-cli --cluster reshard` does, but lingering half way."""
+    slot = nodes[0].cluster("KEYSLOT", key)
+    source = next(node for node in nodes if node.cluster("COUNTKEYSINSLOT", slot))
+    target = nodes[nodes.index(source) - 1]
+    target.cluster("SETSLOT", slot, "IMPORTING", source.id)
+    source.cluster("SETSLOT", slot, "MIGRATING", target.id)
+    meanwhile()
+    while keys := source.cluster("GETKEYSINSLOT", slot, 2):
+        source.client.migrate("127.0.0.1", target.server.port, keys, 0, 10_000)
+        time.sleep(0.1)
+    for node in (target, source, *nodes):
+        node.cluster("SETSLOT", slot, "NODE", target.id)
+    assert target.cluster("COUNTKEYSINSLOT", slot) > 0
+
+
+def wait_for_balance(feeds, workers):
+    """Until every building is with the worker that its name hashes to."""
+    names = [json.loads(wait_until(lambda w=w: ready_line(w)))["worker"] for w in workers]
+    wanted = [chosen_worker(feed.name, names) for feed in feeds]
+    wait_until(lambda: [feed.status["worker"] for feed in feeds] == wanted, "the leases to move")
+    return wanted
+
+
+def ready_line(worker):
+    return next((line for line in worker.log.splitlines() if "worker ready" in line), None)
+
+
+def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(nodes, exits, tmp_path):
+    apis = [servers.api(node.server.url) for node in nodes[:2]]
+    workers = [servers.worker(node.server.url) for node in nodes]
+    for server in (*apis, *workers):
+        exits.callback(server.start(wait=False).stop)
+    for server in (*apis, *workers):
+        server.wait_ready()
+
+    # Each is fed through one API and read through the other; every worker is to get two.
+    names = [json.loads(ready_line(worker))["worker"] for worker in workers]
+    ids = [f"tower-{i}" for i in range(200)]
+    ids = [i for name in names for i in [i for i in ids if chosen_worker(i, names) == name][:2]]
+    feeds = [Feed(apis[i % 2].url, name).register() for i, name in enumerate(ids)]
+    gateways = [exits.enter_context(f.gateway(apis[1 - i % 2].url)) for i, f in enumerate(feeds)]
+    url = f"{apis[0].ws_url}{feeds[0].path}/live?fields=base_shear"
+    live = exits.enter_context(connect(url, max_queue=None))
+
+    def stream(first, stop):
+        for gateway in gateways:
+            add(gateway, first, stop)
+
+    stream(0, 15)
+    assert len(set(wait_for_balance(feeds, workers))) == 3
+    for feed in feeds:
+        feed.wait_for(15)
+    migrate(nodes, f"{{{ids[0]}}}", lambda: stream(15, 35))
+    migrate(nodes, "swayline:workers", lambda: stream(35, 45))
+
+    stream(45, 60)
+    assert workers[0].stop() == 0
+    wait_for_balance(feeds, workers[1:])
+    stream(60, 70)
+    workers[0].start()
+    wait_for_balance(feeds, workers)
+    stream(70, COUNT)
+    for feed in feeds:
+        feed.assert_undisturbed()
+        assert feed.status["failure"] is None
+
+    times = []
+    while len(times) < COUNT * LENGTH:
+        message = json.loads(live.recv(PATIENCE))
+        times += message["time"] if message["type"] == "estimates" else []
+    np.testing.assert_allclose(times, np.arange(COUNT * LENGTH) / RATE)
+
+    backup = str(tmp_path / "cluster.backup")
+    assert main(["backup", backup, "--redis-url", nodes[0].server.url]) == 0
+    for feed in feeds:
+        feed.http.delete(feed.path).raise_for_status()
+    assert main(["restore", backup, "--redis-url", nodes[2].server.url]) == 0
+    feeds[-1].assert_undisturbed()

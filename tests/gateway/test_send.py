@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from websockets.sync.client import connect
+
+from service.building import load_building
+from service.cli import main
+from tests.support.feeding import EXAMPLE, RATE, ROOT, Feed, packets
+from tests.support.servers import PATIENCE, Server, free_port, wait_until
+
+
+def files(folder, name, count=None, names=("first", "roof", "sway")):
+    table = np.vstack([np.column_stack([p.channels[n] for n in names]) for p in packets()[:count]])
+    record, building = folder / f"{len(table)}-{names[0]}.csv", folder / "building.json"
+    np.savetxt(record, table, "%.17g", ",", header=",".join(names))
+    building.write_text(json.dumps(EXAMPLE | {"id": name}))
+    return [str(building), str(record)]
+
+
+def test_the_shake_table_record_streams_to_a_subscriber(service, shared):
+    folder = shared / "data" / "shake-table"
+    feed = Feed(service.url, "shake-table")
+    spec = load_building(folder / "building.json").model_dump(mode="json")
+    feed.http.put(feed.path, json=spec).raise_for_status()
+    command = [sys.executable, "-m", "service", "send", folder / "building.json"]
+    with connect(f"{service.ws_url}{feed.path}/live", max_size=None, max_queue=None) as live:
+        assert json.loads(live.recv(PATIENCE))["type"] == "state"
+        subprocess.run([*command, *folder.glob("*.csv"), "--url", service.url], check=True)
+        times, frequencies = [], []
+        while len(times) < 12117:
+            message = json.loads(live.recv(PATIENCE))
+            if message["type"] == "estimates":
+                times += message["time"]
+                assert np.isfinite(np.array(message["acceleration"], float)).all()
+            elif message["type"] == "parameters":
+                frequencies.append(message["frequency"][0])
+    np.testing.assert_allclose(times, np.arange(12117) / 120, atol=1e-9)
+    assert frequencies[-1] == pytest.approx(3.69, rel=0.03)
+    assert feed.get("parameters")["frequency"][0] == pytest.approx(3.69, rel=0.03)
+
+
+def test_sending_again_goes_on_where_the_results_end(service, tmp_path, capsys):
+    feed = Feed(service.url, "resumed")
+    assert main(["send", *files(tmp_path, "resumed", 40), "--url", service.url]) == 0
+    feed.wait_for(40)
+    assert main(["send", *files(tmp_path, "resumed"), "--url", service.url]) == 0
+    assert "Left out 3,000" in capsys.readouterr().out
+    feed.wait_for(80)
+    np.testing.assert_allclose(feed.get("history")["time"], np.arange(2000) / RATE)
+
+
+def test_speed_paces_the_record_and_start_moves_it(service, tmp_path):
+    arguments = ["send", *files(tmp_path, "paced", 20), "--url", service.url, "--speed", "10"]
+    began = time.monotonic()
+    assert main([*arguments, "--start", "2024-03-25T12:00Z"]) == 0
+    assert time.monotonic() - began > 0.99
+    feed = Feed(service.url, "paced")
+    feed.wait_for(20)
+    assert feed.get("estimate")["time"] == pytest.approx(1711368009.98, abs=1e-4)
+
+
+def test_an_ingest_token_sends_some_of_the_sensors(guarded, admin, tmp_path, monkeypatch, capsys):
+    feed = Feed(guarded.url, "shared", admin).register()
+    arguments = ["send", *files(tmp_path, "shared", 4, ["roof"]), "--url", guarded.url, "--partial"]
+    monkeypatch.delenv("SWAYLINE_ADMIN_TOKEN", raising=False)
+    monkeypatch.setenv("SWAYLINE_TOKEN", "")
+    assert main(arguments) == 2
+    assert "401" in capsys.readouterr().err
+    issued = feed.http.post("/v1/tokens", json={"role": "ingest", "building": "shared"})
+    monkeypatch.setenv("SWAYLINE_TOKEN", issued.json()["token"])
+    assert main(arguments) == 0
+    assert wait_until(lambda: (feed.status["stream"] or {}).get("samples")) == 100
+
+
+def test_a_wrong_address_or_record_gets_a_message(service, tmp_path, capsys):
+    arguments = ["send", *files(tmp_path, "never", 2), "--patience", "0", "--url"]
+    assert main([*arguments, f"http://127.0.0.1:{free_port()}"]) == 2
+    assert "cannot reach" in capsys.readouterr().err
+    assert main([*arguments, "127.0.0.1"]) == 2
+    assert "must look like http://" in capsys.readouterr().err
+    assert main(["send", *files(tmp_path, "never", 2, ["roof"]), "--url", service.url]) == 2
+    assert "no record has the column 'first'" in capsys.readouterr().err
+    feed = Feed(service.url, "never")
+    assert feed.http.get(feed.path).status_code == 404
+
+
+def test_the_examples_run(service):
+    feed = Feed(service.url, "example")
+
+    def example(name, url, ready):
+        return Server([sys.executable, ROOT / "examples" / name, url], ready)
+
+    with (
+        example("gateway.py", service.url, lambda _: feed.http.get(feed.path).is_success),
+        example("subscriber.py", service.ws_url, lambda s: s.log.count(" kN") >= 3) as subscriber,
+    ):
+        shears = [float(s.split()[2]) for s in subscriber.log.splitlines() if s.endswith("kN")]
+    assert all(5 < shear < 500 for shear in shears[-1:])  # 20 m/s on a 12 m wall
