@@ -29,15 +29,11 @@ class Child:
         self._name, self._command, self._files = name, command, files
         self._environment = {**os.environ, **(environment or {})}
         self._process = self._start()
+        self.restarts = 0
 
     @property
     def running(self) -> bool:
         return self._process.poll() is None
-
-    @asynccontextmanager
-    async def restarting(self) -> AsyncIterator[None]:
-        async with background(self._restart_when_dead()):
-            yield
 
     async def stop(self) -> None:
         self._untether()
@@ -62,11 +58,22 @@ class Child:
         if self._process.stdin:
             self._process.stdin.close()
 
-    async def _restart_when_dead(self) -> None:
+    async def restart_when_dead(self) -> None:
         while True:
             await asyncio.sleep(0.5)
             if not self.running:
                 status = self._process.returncode
                 log.error("restarting a process", extra={"child": self._name, "status": status})
+                self.restarts += 1
                 self._untether()
                 self._process = self._start()
+
+
+@asynccontextmanager
+async def supervised(*children: Child) -> AsyncIterator[None]:
+    """Keep them running for as long as the block does."""
+    try:
+        async with background(*(child.restart_when_dead() for child in children)):
+            yield
+    finally:
+        await asyncio.gather(*(child.stop() for child in children))

@@ -14,7 +14,7 @@ from typing import Any
 
 import uvloop
 
-from service.children import Child
+from service.children import Child, supervised
 from service.errors import UserError
 from service.logs import configure_logs
 from service.settings import Settings
@@ -36,12 +36,12 @@ def serve(settings: Settings, alongside: SideTask | None = None) -> None:
             url = settings.redis_url or await stack.enter_async_context(
                 embedded_server(settings.data_dir, settings.embedded_memory_bytes)
             )
-            # A process of its own, so that the filters get another core and never delay a request.
+            # Processes of their own, so that the filters get other cores and delay no request.
             # -P: a folder named `service` in the working directory must not be imported instead.
             command = [sys.executable, "-P", "-m", "service", "worker"]
-            worker = Child("worker", command, settings.environment() | {"SWAYLINE_REDIS_URL": url})
-            stack.push_async_callback(worker.stop)
-            await stack.enter_async_context(worker.restarting())
+            environment = settings.environment() | {"SWAYLINE_REDIS_URL": url}
+            workers = [Child("worker", command, environment) for _ in range(settings.workers)]
+            await stack.enter_async_context(supervised(*workers))
             await _run_api(settings, url, listener, stop, alongside)
 
     _run(settings, main)

@@ -39,6 +39,7 @@ class Settings(BaseSettings):
     history_bytes: int = Field(default=256 * MIB, ge=1024)
     precision: Literal["double", "single"] = "double"
     embedded_memory_bytes: int | None = Field(default=None, ge=4 * MIB)
+    workers: int = Field(default=1, ge=1, le=256)
     lease_seconds: float = Field(default=6, ge=1, le=600)
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"

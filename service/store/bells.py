@@ -1,6 +1,7 @@
 """Wake-ups between processes, so that nobody polls. They carry no data, and may be lost."""
 
 import asyncio
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -10,8 +11,12 @@ from redis import exceptions
 from service.store.database import Database, UnavailableError
 from service.tasks import cancel, spawn
 
-# A cluster copies each message to every node, so a busy process rings for many buildings at once.
-_QUIET_SECONDS = 0.004
+# The more buildings are active, the longer a process waits between rings. Whoever is woken then
+# handles many at once, with one round trip and one write to disk; and a cluster, which copies each
+# message to every node, gets a bounded number. A lone building never waits.
+_QUIET_SECONDS_A_BUILDING = 0.0002
+_LONGEST_QUIET = 0.025
+_ACTIVE_SECONDS = 1.0
 
 # Given the ids rung for, or None when some may have been missed.
 Listener = Callable[[list[str] | None], None]
@@ -22,6 +27,8 @@ class Bells:
         self._database = database
         self._due: defaultdict[str, set[str]] = defaultdict(set)
         self._ringer: asyncio.Task[None] | None = None
+        self._active: set[str] = set()
+        self._counted_at, self._earlier_count = 0.0, 0
 
     def ring(self, channel: str, building_id: str = "") -> None:
         self._due[channel].add(building_id)
@@ -46,9 +53,16 @@ class Bells:
         while self._due:
             due, self._due = self._due, defaultdict(set)
             for channel, ids in due.items():
+                self._active |= ids
                 with suppress(UnavailableError):
                     await self._database.call("PUBLISH", channel, " ".join(ids))
-            await asyncio.sleep(_QUIET_SECONDS)
+            await asyncio.sleep(self._quiet_seconds())
+
+    def _quiet_seconds(self) -> float:
+        others = max(len(self._active), self._earlier_count) - 1
+        if (now := time.monotonic()) > self._counted_at + _ACTIVE_SECONDS:
+            self._counted_at, self._earlier_count, self._active = now, len(self._active), set()
+        return min(others * _QUIET_SECONDS_A_BUILDING, _LONGEST_QUIET)
 
     async def _listen(self, listeners: Mapping[str, Listener]) -> None:
         subscription = (await self._database.client()).pubsub()

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import Any
@@ -19,8 +20,11 @@ from service.tasks import cancel, spawn
 log = logging.getLogger(__name__)
 
 Argument = bytes | str | int | float
+_Call = tuple[Sequence[Argument], asyncio.Future[Any]]
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 _LARGEST_BATCH = 128
+_BATCH_BYTES = 8 << 20
+_LOG_EVERY_SECONDS = 10
 _TIMEOUT_SECONDS = 5
 
 
@@ -47,10 +51,9 @@ class Database:
         self._url = url
         self._client: Redis | RedisCluster | None = None
         self._connecting: asyncio.Task[Redis | RedisCluster] | None = None
-        self._queues: defaultdict[str, deque[tuple[Sequence[Argument], asyncio.Future[Any]]]]
-        self._queues = defaultdict(deque)
+        self._queues: defaultdict[str, deque[_Call]] = defaultdict(deque)
         self._senders: dict[str, asyncio.Task[None]] = {}
-        self._reachable = True
+        self._quiet_until = 0.0
 
     async def call(self, command: str, key: str, *arguments: Argument) -> Any:
         return await self._submit(key, (command, key, *arguments))
@@ -86,24 +89,26 @@ class Database:
 
     async def _send(self, client: Redis | RedisCluster, node: str) -> None:
         queue = self._queues[node]
+        # A cluster's client keeps its own time, so that it looks for a silent node's successor.
+        # Elsewhere one timeout around the batch costs far less than one around each reply.
+        timeout = None if isinstance(client, RedisCluster) else _TIMEOUT_SECONDS
         try:
             while queue:
-                batch = [queue.popleft() for _ in range(min(len(queue), _LARGEST_BATCH))]
+                batch = _next_batch(queue)
                 try:
                     pipeline = client.pipeline(transaction=False)
                     for command, _ in batch:
                         pipeline.execute_command(*command)
-                    results = await pipeline.execute(raise_on_error=False)
-                    self._note_reachable(None)
+                    async with asyncio.timeout(timeout):
+                        results = await pipeline.execute(raise_on_error=False)
                 except Exception as error:  # whatever it is, the callers must not wait for ever
-                    self._note_reachable(error)
                     batch += [queue.popleft() for _ in range(len(queue))]
                     results = [error] * len(batch)
                 for (_, reply), result in zip(batch, results, strict=True):
                     if reply.done():
                         continue
                     if isinstance(result, Exception):
-                        reply.set_exception(_translated(result))
+                        reply.set_exception(self._explain(result))
                     else:
                         reply.set_result(result)
         finally:
@@ -112,7 +117,7 @@ class Database:
     async def _connect(self) -> Redis | RedisCluster:
         options: dict[str, Any] = {
             "protocol": 2,
-            "socket_timeout": _TIMEOUT_SECONDS,
+            "socket_timeout": None,
             "socket_connect_timeout": _TIMEOUT_SECONDS,
             # One retry replaces a connection that went stale; callers decide about the rest.
             "retry": Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
@@ -122,24 +127,35 @@ class Database:
         except ValueError as error:
             raise UnusableError(f"the Redis URL is not valid: {error}") from None
         try:
-            about = await client.info()
-            _review(about)
-            if about.get("cluster_enabled"):
-                await client.aclose()
-                client = RedisCluster.from_url(self._url, require_full_coverage=False, **options)
-            await _check_format(client)
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
+                about = await client.info()
+                _review(about)
+                if about.get("cluster_enabled"):
+                    await client.aclose()
+                    options |= {"socket_timeout": _TIMEOUT_SECONDS}
+                    client = RedisCluster.from_url(
+                        self._url, require_full_coverage=False, **options
+                    )
+                await _check_format(client)
         except (*_FAILURES, UnusableError) as error:
             await client.aclose()
-            self._note_reachable(error)
-            raise _translated(error) from None
+            raise self._explain(error) from None
         return client
 
-    def _note_reachable(self, error: Exception | None) -> None:
-        if error is not None and self._reachable:
-            log.warning("Redis is unavailable", extra={"cause": str(error)})
-        elif error is None and not self._reachable:
-            log.info("Redis is available again")
-        self._reachable = error is None
+    def _explain(self, error: Exception) -> Exception:
+        explained = _translated(error)
+        if isinstance(explained, UnavailableError) and time.monotonic() > self._quiet_until:
+            self._quiet_until = time.monotonic() + _LOG_EVERY_SECONDS
+            log.warning("a Redis command failed", extra={"cause": str(explained)})
+        return explained
+
+
+def _next_batch(queue: deque[_Call]) -> list[_Call]:
+    batch, size = list[_Call](), 0
+    while queue and len(batch) < _LARGEST_BATCH and size < _BATCH_BYTES:
+        batch.append(queue.popleft())
+        size += sum(len(argument) for argument in batch[-1][0] if isinstance(argument, bytes))
+    return batch
 
 
 def _node_of(cluster: RedisCluster, key: str) -> str:

@@ -6,32 +6,45 @@ Redis's own DUMP would tie a backup to the make and version of the server that w
 import asyncio
 import struct
 from collections.abc import AsyncIterator, Iterable, Iterator
+from itertools import chain
 from typing import Any
+
+import orjson
 
 from service.errors import UserError
 from service.store import Store, keys, scripts
 from service.store.database import Database
+from service.store.journal import Ledger
 from service.store.keys import BuildingKeys, keys_of
+
+Row = tuple[bytes, ...]
 
 _FORMAT = str(keys.FORMAT_VERSION).encode()
 _LENGTH = struct.Struct("<I")
 _RECORD_BYTES = 1 << 20
-_KEPT = [name for name in BuildingKeys._fields if name != "lease"]
-_KEPT.sort(key=lambda name: name == "record")  # last: a building exists only once it is whole
+_PAGE_ENTRIES = 64
+# The record comes last: a building exists only once it is whole.
+_AT_ONCE = [n for n in BuildingKeys._fields[::-1] if n not in ("lease", "results", "captures")]
 _WRITERS = {b"hash": "HSET", b"zset": "ZADD", b"stream": "XADD"}
 
 
 async def dump(store: Store) -> AsyncIterator[bytes]:
-    """Each building is read at one instant, so the service can keep running."""
+    """The service can keep running: each building is given as it was at one commit."""
     for building_id in await store.buildings.ids():
-        names = [getattr(keys_of(building_id), name) for name in _KEPT]
-        snapshot = await store.database.run(scripts.SNAPSHOT, names)
-        for name, (kind, content) in zip(_KEPT, snapshot, strict=True):
-            for record in _records(building_id, name, kind, content):
-                yield record
+        names = keys_of(building_id)._asdict()
+        snapshot = await store.database.run(scripts.SNAPSHOT, [names[name] for name in _AT_ONCE])
+        if record := dict(_rows(*snapshot[-1])):
+            # These are large and only grow at one end, so they need not stop the server.
+            captured = Ledger(**orjson.loads(record.get(b"ledger", b"{}"))).captured
+            for name, last in (("results", record[b"head"].decode()), ("captures", captured)):
+                async for page in _stream_pages(store.database, names[name], last):
+                    yield _record(building_id, name, b"stream", page)
+            for name, (kind, content) in zip(_AT_ONCE, snapshot, strict=True):
+                for page in _pages(_rows(kind, content)):
+                    yield _record(building_id, name, kind, page)
     ((kind, content),) = await store.database.run(scripts.SNAPSHOT, [keys.TOKENS])
-    for record in _records("", "tokens", kind, content):
-        yield record
+    for page in _pages(_rows(kind, content)):
+        yield _record("", "tokens", kind, page)
 
 
 async def load(store: Store, records: Iterable[bytes]) -> list[str]:
@@ -63,22 +76,33 @@ async def load(store: Store, records: Iterable[bytes]) -> list[str]:
     return list(started)
 
 
-def _records(owner: str, name: str, kind: bytes, content: list[Any]) -> Iterator[bytes]:
-    """Each holds some rows of one key, as the arguments that would write them."""
+def _rows(kind: bytes, content: list[Any]) -> list[Any]:
+    """A key's content as the arguments that would write it."""
     if kind == b"stream":
-        rows = [(entry_id, *fields) for entry_id, fields in content]
-    else:
-        first, second = content[::2], content[1::2]
-        rows = list(zip(*((second, first) if kind == b"zset" else (first, second)), strict=True))
-    parts: list[bytes] = []
-    size = 0
+        return [(entry_id, *fields) for entry_id, fields in content]
+    first, second = content[::2], content[1::2]
+    return list(zip(*((second, first) if kind == b"zset" else (first, second)), strict=True))
+
+
+def _pages(rows: list[Row]) -> Iterator[list[Row]]:
+    first = size = 0
     for number, row in enumerate(rows, 1):
-        parts += row
         size += sum(map(len, row))
         if size >= _RECORD_BYTES or number == len(rows):
-            parts = [_FORMAT, owner.encode(), name.encode(), kind, *parts]
-            yield b"".join(_LENGTH.pack(len(part)) + part for part in parts)
-            parts, size = [], 0
+            yield rows[first:number]
+            first, size = number, 0
+
+
+async def _stream_pages(database: Database, key: str, last: str) -> AsyncIterator[list[Row]]:
+    first = "-"
+    while replies := await database.call("XRANGE", key, first, last, "COUNT", _PAGE_ENTRIES):
+        yield [(entry_id, *fields.popitem()) for entry_id, fields in replies]
+        first = f"({replies[-1][0].decode()}"
+
+
+def _record(owner: str, name: str, kind: bytes, rows: list[Row]) -> bytes:
+    parts = [_FORMAT, owner.encode(), name.encode(), kind, *chain.from_iterable(rows)]
+    return b"".join(_LENGTH.pack(len(part)) + part for part in parts)
 
 
 def _split(record: bytes) -> Iterator[bytes]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import quote
 
-from service.children import Child
+from service.children import Child, supervised
 from service.errors import UserError
 
 _LONGEST_SOCKET_PATH = 100  # the kernel allows 104 bytes on macOS and 108 on Linux
@@ -57,12 +57,11 @@ async def embedded_server(folder: Path, memory_bytes: int | None) -> AsyncIterat
 
         command = _command(folder, path, memory_bytes or _half_the_memory())
         server = Child("valkey", command, files=[server_lock.fileno()])
-        stack.push_async_callback(server.stop)
+        await stack.enter_async_context(supervised(server))
         while not _answers(path):
-            if not server.running:
+            if server.restarts or not server.running:
                 raise UserError(f"the embedded server did not start; see {folder / 'valkey.log'}")
             await asyncio.sleep(0.01)
-        await stack.enter_async_context(server.restarting())
         yield url
 
 

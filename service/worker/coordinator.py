@@ -36,8 +36,8 @@ class Worker:
         self._store, self._lease = store, settings.lease_seconds
         self._name = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
         self._tally = Tally()
-        quick = Lane(patience=2 * TURN_SECONDS, most_threads=16)
-        slow = Lane(patience=1.0, most_threads=4)
+        quick = Lane(patience=2 * TURN_SECONDS, most_threads=4)
+        slow = Lane(patience=1.0, most_threads=2)
         self._shop = Workshop(self._name, store, quick, slow, self._tally)
         self._webhook: Webhook | None = None
         if settings.webhook_url:

@@ -3,12 +3,17 @@
 import asyncio
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+# Outcomes are handed back together when the queue is empty, so that their commits travel together,
+# and otherwise this often.
+_CHECK_SECONDS = 0.02
 
 
 class Lane:
@@ -22,28 +27,42 @@ class Lane:
         self._patience, self._most_threads = patience, most_threads
         self._loop = asyncio.get_running_loop()
         self._jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]]] = SimpleQueue()
+        self._outcomes: deque[tuple[asyncio.Future[Any], Any, Exception | None]] = deque()
+        self._unsettled = 0
+        self._watch: asyncio.TimerHandle | None = None
         self._lock = threading.Lock()
         self._threads = 0
         self._leader = 0  # the number of the thread that takes jobs
         self._busy_since: float | None = None
-        self._watch: asyncio.TimerHandle | None = None
         self._add_thread()
 
     async def run(self, job: Callable[[], Result]) -> Result:
         done: asyncio.Future[Result] = self._loop.create_future()
+        self._unsettled += 1
         self._jobs.put((job, done))
-        self._watch = self._watch or self._loop.call_later(self._patience, self._check)
+        self._watch = self._watch or self._loop.call_later(_CHECK_SECONDS, self._check)
         return await done
 
     def _check(self) -> None:
-        self._watch = None
-        if self._jobs.empty():
-            return
+        self._settle()
         with self._lock:
             overrun = self._busy_since and time.monotonic() - self._busy_since > self._patience
-            if overrun and self._threads < self._most_threads:
+            if overrun and not self._jobs.empty() and self._threads < self._most_threads:
                 self._add_thread()
-        self._watch = self._loop.call_later(self._patience / 2, self._check)
+        self._watch = (
+            self._loop.call_later(_CHECK_SECONDS, self._check) if self._unsettled else None
+        )
+
+    def _settle(self) -> None:
+        while self._outcomes:
+            done, result, failure = self._outcomes.popleft()
+            self._unsettled -= 1
+            if done.cancelled():
+                continue
+            if failure is None:
+                done.set_result(result)
+            else:
+                done.set_exception(failure)
 
     def _add_thread(self) -> None:
         self._threads += 1
@@ -63,19 +82,10 @@ class Lane:
     def _run_next(self) -> None:
         job, done = self._jobs.get()
         self._busy_since = time.monotonic()
-        result = failure = None
         try:
-            result = job()
+            self._outcomes.append((done, job(), None))
         except Exception as error:
-            failure = error
-        with suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(_settle, done, result, failure)
-
-
-def _settle(done: asyncio.Future[Any], result: Any, failure: Exception | None) -> None:
-    if done.cancelled():
-        return
-    if failure is None:
-        done.set_result(result)
-    else:
-        done.set_exception(failure)
+            self._outcomes.append((done, None, error))
+        if self._jobs.empty():
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self._settle)

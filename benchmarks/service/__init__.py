@@ -1,0 +1,1 @@
+"""The running service under load. Each module starts its own, on loopback, and stops it."""

@@ -1,0 +1,55 @@
+"""How long the command line takes to show its help, and `serve` to start after its first run."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+import numpy as np
+
+from benchmarks.service.rig import Traffic, print_header, print_row
+from tests.support.servers import serve, wait_until
+
+
+def _help() -> float:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "service", "--help"], check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def _serve(folder: Path, traffic: Traffic, number: int) -> tuple[float, float]:
+    """Seconds until it is ready, and until a packet sent then has been estimated."""
+    with httpx.Client(timeout=60) as http:
+        began = time.perf_counter()
+        with serve(folder) as server:
+            ready, url = time.perf_counter() - began, f"{server.url}/v1/buildings/one"
+            if not number:
+                http.put(url, json=traffic.building).raise_for_status()
+            http.post(f"{url}/frames", content=traffic.packet(number)).raise_for_status()
+            samples = (number + 1) * traffic.samples
+            wait_until(lambda: http.get(f"{url}/status").json()["samples"] == samples)
+            return ready, time.perf_counter() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    args = parser.parse_args()
+    traffic = Traffic(args.repeats + 1)
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [_serve(Path(folder), traffic, number) for number in range(args.repeats + 1)][1:]
+    measures = {
+        "`swayline --help`": [_help() for _ in range(args.repeats)],
+        "`serve` ready": [ready for ready, _ in runs],
+        "`serve` to its first estimate": [estimated for _, estimated in runs],
+    }
+    print_header("Measure", "Median, s", "Least, s", "Most, s")
+    for name, times in measures.items():
+        print_row(name, *(f"{value:.2f}" for value in np.percentile(times, [50, 0, 100])))
+
+
+if __name__ == "__main__":
+    main()
