@@ -136,7 +136,13 @@ def _about_parameters(setup: Setup, options: AnyPublished, layout: Layout) -> It
         )
         return
     extended = isinstance(options, ModalEmvuOptions)
-    if not options.identify or (isinstance(options, ModalEmvuOptions) and options.load_prior):
+    if not options.identify:
+        return
+    if isinstance(options, ModalEmvuOptions) and options.load_prior:
+        yield (
+            "under the load prior, stiffness is only as right as the prior is: expect errors "
+            "near 8%, never shown as converged; latent-force learns the load's spectrum too"
+        )
         return
     kind = options.parameters if isinstance(options, ModalEmvuOptions) else "auto"
     unknowns = parametrise(setup, layout.modes, kind)

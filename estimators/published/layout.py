@@ -107,11 +107,9 @@ def load_basis(setup: Setup, modes: int) -> Array:
     return scaled
 
 
-def unseen_at_rest(setup: Setup, layout: Layout, alive: Array | None = None) -> Array:
+def unseen_at_rest(setup: Setup, layout: Layout) -> Array:
     """(patterns, k): the constant loads that move no displacement or drift sensor."""
     static = floor_sensors(setup, 0) & layout.used
-    if alive is not None:
-        static &= alive
     if not static.any() or not layout.patterns:
         return np.eye(layout.patterns)
     dynamics = setup.dynamics
@@ -122,7 +120,7 @@ def unseen_at_rest(setup: Setup, layout: Layout, alive: Array | None = None) -> 
 
 def particle_lag(setup: Setup, options: ParticleOptions, layout: Layout) -> int:
     """Samples by which the drift correction holds the estimates back; 0 if there is none."""
-    needed = floor_sensors(setup, 2).any() and unseen_at_rest(setup, layout).size
+    needed = layout.patterns and floor_sensors(setup, 2).any() and not floor_sensors(setup, 0).any()
     if not (options.drift_correction and needed):
         return 0
     return max(1, round(setup.sample_rate * (options.lag or 1 / particle_cutoff(setup, options))))

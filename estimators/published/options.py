@@ -12,6 +12,7 @@ MAX_PARTICLES = 100_000
 Newtons = Annotated[float, Field(ge=1e-12, le=1e12)]
 Seconds = Annotated[float, Field(ge=0.001, le=600)]
 _MODEL_ERROR = "Relative std of each stated storey stiffness, or of each squared frequency"
+_STIFFNESS_DRIFT = "Std of the random walk of relative stiffness, over a first period"
 
 
 class PublishedOptions(Spec):
@@ -40,9 +41,7 @@ class MvuOptions(UnbiasedOptions):
 class LearningOptions(PublishedOptions):
     model_error: float = Field(0.25, ge=0, le=1, description=_MODEL_ERROR)
     identify: bool = Field(True, description="Learn the parameters, or keep them as given")
-    stiffness_drift: float = Field(
-        0.001, ge=0, le=0.1, description="Random walk of relative stiffness over a first period"
-    )
+    stiffness_drift: float = Field(0.001, ge=0, le=0.1, description=_STIFFNESS_DRIFT)
 
 
 class ModalEmvuOptions(LearningOptions, UnbiasedOptions):
@@ -84,10 +83,13 @@ class KalmanRlsOptions(PublishedOptions):
 
 class ParticleOptions(LearningOptions):
     method: Literal["particle"] = "particle"
+    stiffness_drift: float = Field(0.005, ge=0, le=0.1, description=_STIFFNESS_DRIFT)
     particles: int | None = Field(
         None, ge=64, le=MAX_PARTICLES, description="Up to 16,000 when absent, by the model's size"
     )
-    islands: int = Field(8, ge=1, le=16, description="Groups that are resampled apart")
+    islands: int | None = Field(
+        None, ge=1, le=16, description="Groups that are resampled apart; up to 8 when guided"
+    )
     proposal: Literal["guided", "prior"] = Field(
         "guided", description="Steer each particle by the new sample, or draw it blindly"
     )

@@ -1,0 +1,79 @@
+"""Pull a particle filter's slow motion back to what its accelerometers integrate to.
+
+The paper overwrites every displacement and velocity. That puts the integration's noise into each
+storey's drift, and from there into the stiffness. So only what accelerometers cannot see is moved
+here: a load together with the deflection that balances it, and the rate of that deflection.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.published.integration import bridged, integration_weights
+from estimators.published.layout import Layout, floor_sensors, particle_cutoff, particle_lag
+from estimators.published.model import Model
+from estimators.published.options import ParticleOptions
+from estimators.spec import Setup
+
+
+class Shift(NamedTuple):
+    """x becomes x + pull x + target."""
+
+    pull: Array
+    target: Array
+    scatter: Array  # the covariance that sensor noise gives the target
+
+
+class DriftCorrection:
+    def __init__(self, setup: Setup, options: ParticleOptions, layout: Layout) -> None:
+        self._setup, self._layout = setup, layout
+        self.lag = particle_lag(setup, options, layout)  # samples; 0 if there is no correction
+        interval = options.correction_interval or 1 / (3 * setup.dynamics.frequencies[0])
+        self.every = max(1, round(interval * setup.sample_rate)) if self.lag else 2**62
+        if self.lag:
+            cutoff = particle_cutoff(setup, options)
+            self._weights = integration_weights(setup.sample_rate, cutoff, self.lag)
+
+    def empty_window(self) -> Array:
+        return np.full((2 * self.lag, len(self._setup.sensors)), np.nan)
+
+    def shift(self, window: Array, model: Model, noise: Array, power: Array) -> Shift:
+        """The correction to a state at the middle of the window.
+
+        `power` is each state's usual mean square, which says how far it can have drifted.
+        """
+        setup, modes, patterns = self._setup, self._layout.modes, self._layout.patterns
+        window, ground = bridged(window), ~floor_sensors(setup, 0, 1, 2)
+        whole = ~np.isnan(window[0]) & (noise > 0)
+        read = floor_sensors(setup, 2) & whole
+        pull, target = np.zeros_like(model.transition), np.zeros_like(power)
+        scatter = np.zeros_like(pull)
+        if not read.any() or (ground.any() and not (ground & whole).any()):
+            return Shift(pull, target, scatter)
+        relative = window[:, read]
+        if ground.any():
+            relative = relative - window[:, ground & whole].mean(axis=1, keepdims=True)
+        floors = np.array([sensor.floor for sensor in setup.sensors])[read] - 1
+
+        motion, loads = slice(2 * modes), slice(2 * modes, 2 * modes + patterns)
+        # The state at which each load pattern would hold the building still.
+        held = np.eye(len(power))[:, loads]
+        renewed = model.entry @ (np.eye(patterns) - model.transition[loads, loads])
+        pushed = model.transition[motion, loads] + renewed[motion]
+        held[motion] = np.linalg.solve(np.eye(2 * modes) - model.transition[motion, motion], pushed)
+        creeping = np.zeros_like(held)
+        creeping[modes : 2 * modes] = held[:modes] / setup.dynamics.omega[:modes, None]
+        likely = 10 * np.sqrt(power[loads])
+        for order, direction in enumerate((held, creeping * setup.dynamics.omega[0] / 4)):
+            rows = model.output[(1 + order) * setup.structure.floors + floors]
+            error = np.linalg.norm(self._weights[order]) * np.hypot(
+                noise[read], noise[ground].max(initial=0)
+            )
+            white = rows @ direction * likely / error[:, None]
+            amounts = np.linalg.solve(white.T @ white + np.eye(patterns), white.T / error)
+            gain = (direction * likely) @ amounts
+            pull -= gain @ rows
+            scatter += (gain * error**2) @ gain.T
+            target += gain @ (self._weights[order] @ relative)
+        return Shift(pull, target, scatter)

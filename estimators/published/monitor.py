@@ -1,0 +1,187 @@
+"""Follow the sensors' strength, noise and silence, and say when a filter must be redesigned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled
+from estimators.published.layout import floor_sensors
+from estimators.spec import Setup
+from estimators.state import State
+
+_ORDER = 6  # of the difference that leaves little but noise
+_NOISE_GAIN = 924.0  # of that difference, in variance
+_UNHEARD_LEVEL = 0.05  # m/s², a strong wind: assumed until a sensor has reported
+_FULL_DOUBT = 9.0  # variance of the error, over that of the signal, when nothing is known
+
+# What is kept for each sensor.
+_LONG, _SHORT, _ROUGHNESS, _COUNT, _ROUGH_COUNT, _SILENT, _DIFFERENCES = range(7)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What a filter is designed for. Levels multiply the typical load."""
+
+    packed: Array  # the two levels, each sensor's noise, and each sensor's rms
+
+    @property
+    def fast(self) -> float:
+        return float(self.packed[0])
+
+    @property
+    def slow(self) -> float:
+        return float(self.packed[1])
+
+    @property
+    def noise(self) -> Array:
+        """(sensors,), std; 0 for a sensor that is silent."""
+        return self.packed[2:].reshape(2, -1)[0]
+
+    @property
+    def rms(self) -> Array:
+        return self.packed[2:].reshape(2, -1)[1]
+
+    @property
+    def alive(self) -> Array:
+        return self.noise > 0
+
+
+class Monitor:
+    def __init__(self, setup: Setup, used: Array, power: Array) -> None:
+        """`power` is each sensor's mean square under the typical load."""
+        sensors = len(setup.sensors)
+        self._period = setup.sample_rate / setup.dynamics.frequencies[0]
+        self._patience = max(16.0, self._period)
+        self._stated = np.array([sensor.noise or 0.0 for sensor in setup.sensors])
+        self._power, self._static = np.maximum(power, 1e-100), floor_sensors(setup, 0)
+        self._ground = ~floor_sensors(setup, 0, 1, 2)
+        self._weights = (used | self._ground) / np.sum(used | self._ground)
+        self.forget()
+        self.conditions = Conditions(
+            np.concatenate([[_UNHEARD_LEVEL, _UNHEARD_LEVEL], np.zeros(2 * sensors)])
+        )
+
+    def forget(self) -> None:
+        self._tallies = np.zeros((len(self._stated), _DIFFERENCES + _ORDER))
+        self._tallies[:, _SILENT] = self._patience
+        self._running = np.array([_UNHEARD_LEVEL, _UNHEARD_LEVEL, 0, 0])
+        self.interrupt()
+
+    def interrupt(self) -> None:
+        self._tallies[:, _DIFFERENCES:] = np.nan
+        self._running[2:] = _FULL_DOUBT, 0
+
+    def absorb(self, samples: Array, radius: float) -> tuple[Array, Array, bool]:
+        """Take samples until one of them changes the conditions, which the last result tells.
+
+        Returns, for each sample taken, the weights of the rows of an error budget, and the
+        ground's acceleration. `radius` is how slowly the filter forgets an error.
+        """
+        weights, ground = np.empty((len(samples), 5)), np.empty(len(samples))
+        packed = self.conditions.packed.copy()
+        fading = np.clip(radius**2, np.exp(-2 / self._period), np.exp(-0.3 / self._period))
+        count, changed = _absorb(
+            samples, self._tallies, self._running, packed, self._stated, self._power, self._static,
+            self._ground, self._weights, self._period, self._patience, fading, weights, ground,
+        )  # fmt: skip
+        if changed:
+            self.conditions = Conditions(packed)
+        return weights[:count], ground[:count], changed
+
+    def save(self) -> State:
+        return {
+            "tallies": self._tallies.copy(),
+            "running": self._running.copy(),
+            "conditions": self.conditions.packed,
+        }
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._tallies, self._running = state["tallies"].copy(), state["running"].copy()
+        self.conditions = Conditions(state["conditions"])
+
+
+@compiled
+def _tally(value: float, tally: Array, period: float) -> None:
+    """Running mean squares over twenty first periods and over one, and that of the noise."""
+    rough = value
+    for i in range(_DIFFERENCES, _DIFFERENCES + _ORDER):
+        rough, tally[i] = rough - tally[i], rough
+    if np.isnan(value):
+        tally[_SILENT] += 1
+        return
+    memory = max(20 * period, 200.0)
+    tally[_SILENT], tally[_COUNT] = 0, min(tally[_COUNT] + 1, memory)
+    tally[_LONG] += (value**2 - tally[_LONG]) / tally[_COUNT]
+    tally[_SHORT] += (value**2 - tally[_SHORT]) / min(tally[_COUNT], max(period, 16.0))
+    if not np.isnan(rough):
+        tally[_ROUGH_COUNT] = min(tally[_ROUGH_COUNT] + 1, memory)
+        tally[_ROUGHNESS] += (rough**2 / _NOISE_GAIN - tally[_ROUGHNESS]) / tally[_ROUGH_COUNT]
+
+
+@compiled
+def _stepped(value: float) -> float:
+    """Rounded up to a power of √2, so that most rows of std are the same as the one before."""
+    return float(2.0 ** (np.ceil(2 * np.log2(value)) / 2)) if value > 1e-60 else 0.0
+
+
+@compiled
+def _absorb(
+    samples: Array, tallies: Array, running: Array, designed: Array, stated: Array, power: Array,
+    static: Array, on_ground: Array, shares: Array, period: float, patience: float, fading: float,
+    weights: Array, ground: Array,
+) -> tuple[int, bool]:  # fmt: skip
+    """`running` holds the fast level, the slow level, the doubt, and the ground's last reading."""
+    sensors = len(stated)
+    noise, rms, sums = np.zeros(sensors), np.zeros(sensors), np.zeros((3, 2))
+    for k in range(len(samples)):
+        sums[:] = 0
+        missed, changed = 0.0, False
+        for j in range(sensors):
+            tally = tallies[j]
+            _tally(samples[k, j], tally, period)
+            square = max(tally[_LONG], tally[_SHORT] / 2)
+            rms[j], noise[j] = np.sqrt(square), stated[j]
+            if not stated[j]:
+                known = tally[_ROUGH_COUNT] >= 8
+                noise[j] = np.sqrt(min(tally[_ROUGHNESS], square)) if known else 0.1 * rms[j]
+            noise[j] = max(noise[j], 1e-6 * rms[j], 1e-15)
+            if tally[_SILENT] >= patience:
+                noise[j] = 0
+            else:
+                missed += shares[j] * min(1.0, (2 * np.pi * tally[_SILENT] / period) ** 2)
+            if on_ground[j]:
+                if not tally[_SILENT]:
+                    sums[2, 0] += samples[k, j]
+                    sums[2, 1] += 1
+            elif noise[j]:
+                # A sensor that reads mostly noise says little about the load.
+                clean = max(square - noise[j] ** 2, 0.01 * noise[j] ** 2)
+                trust = (clean / (clean + noise[j] ** 2)) ** 2
+                sums[int(static[j]), 0] += trust * clean / power[j]
+                sums[int(static[j]), 1] += trust
+            was = designed[2 + j]
+            changed |= shares[j] > 0 and (noise[j] > 2 * was or was > 2 * noise[j])
+        for kind in range(2):
+            source = kind if sums[kind, 1] else 1 - kind
+            if sums[source, 1]:
+                running[kind] = np.sqrt(sums[source, 0] / sums[source, 1])
+            changed |= not 0.4 * designed[kind] < running[kind] < 2.5 * designed[kind]
+        running[2] = max(fading * running[2], missed)
+        if running[2] < 1e-6:
+            running[2] = 0
+        running[3] = sums[2, 0] / sums[2, 1] if sums[2, 1] else 0.5 * running[3]
+        ground[k] = running[3]
+        fast, slow, doubt = _stepped(running[0] ** 2), _stepped(running[1] ** 2), running[2]
+        doubt = _stepped(doubt**0.25) ** 4
+        weights[k, 0], weights[k, 1], weights[k, 4] = fast, slow, 1.0
+        weights[k, 2], weights[k, 3] = doubt * fast, doubt * slow
+        if changed:
+            designed[0], designed[1] = running[0], running[1]
+            for j in range(sensors):
+                designed[2 + j], designed[2 + sensors + j] = noise[j], rms[j]
+            return k + 1, True
+    return len(samples), False
