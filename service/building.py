@@ -7,7 +7,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from estimators import Options, Sensor, Setup
 from estimators.latent.options import LatentForceOptions
@@ -21,6 +28,11 @@ ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RESULT_VALUES = 8_000_000  # that one packet may turn into: this bounds a worker's memory
 
 DriftRatio = Annotated[float, Field(ge=1e-12, le=1)]
+
+_CHOICES = {
+    "drift": "give a share of the height above 0 and up to 1, a list of those by storey, or null",
+    "comfort": 'give "office", "home", a peak acceleration above 0 in m/s², or null',
+}
 
 
 class Channel(Sensor):
@@ -72,6 +84,17 @@ class AlarmLimits(Spec):
     sensors: bool = Field(True, description="Raise an alarm for a faulty sensor")
     silence: float | None = Field(60, ge=0.1, le=1e7, description="Seconds without any packet")
     hold: float = Field(60, ge=0, le=86400, description="Calm seconds that clear a motion alarm")
+
+    @field_validator("drift", "comfort", mode="wrap")
+    @classmethod
+    def _one_message(
+        cls, value: object, validate: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> object:
+        """A union would give an error for each of its members."""
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(_CHOICES[str(info.field_name)]) from None
 
 
 class StreamPolicy(Spec):

@@ -15,18 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     from service.building import load_building
+    from service.cli.progress import progress_bar
     from service.replay import replay
 
     building = load_building(args.building)
-    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, desc="Replaying", bar_format=layout, disable=None, leave=False) as bar:
-
-        def progress(share: float) -> None:
-            bar.update(min(share, 1.0) - bar.n)
-
+    with progress_bar("Replaying") as progress:
         summary = replay(building, args.records, args.out, args.format, progress)
     print(f"{summary['rows']} estimates are in {args.out}; open {args.out / 'report.html'}")
     for finding in _findings(summary):

@@ -86,6 +86,11 @@ class Alarms:
         self._losses.clear()
         return self._match_losses(time)
 
+    def take_stiffness(self, other: "Alarms") -> None:
+        """Take over the baseline and the open stiffness alarms."""
+        self.stiffness, self._losses = other.stiffness, other._losses
+        self.open |= {key: other.open.pop(key) for key in self._losses if key in other.open}
+
     def on_faults(self, faults: Sequence[str], time: float) -> list[Alarm]:
         """`faults` has "ok" or the fault for each sensor."""
         events = []
@@ -122,7 +127,7 @@ class Alarms:
             "losses": self._losses,
             "epoch": self.epoch,
             "frequency": self.motion.frequency,
-            "started": self.motion.started,
+            "blind": self.motion.blind,
         }
         arrays = {"motion": self.motion.table.copy(), **nest("stiffness", self.stiffness.save())}
         return description, arrays
@@ -132,7 +137,7 @@ class Alarms:
         self._losses, self.epoch = saved["losses"], saved["epoch"]
         motion = self.motion
         motion.table = np.array(state["motion"])
-        motion.frequency, motion.started = saved["frequency"], saved["started"]
+        motion.frequency, motion.blind = saved["frequency"], saved["blind"]
         self.stiffness.restore(branch("stiffness", state))
 
     def _motion_key(self, subject: int) -> str:

@@ -16,6 +16,7 @@ from service.pipeline.clean import Cleaner
 from service.pipeline.motion import all_finite
 from service.pipeline.results import Block, Frames, ParameterRow, Results
 
+_JOLT_PERIODS = 6  # that a method takes to get over an offset it could not model
 _FORGET_PERIODS = 100  # a gap this long leaves nothing of the motion before it
 
 
@@ -39,7 +40,8 @@ class Chain:
         values = np.multiply(stretch.values, self._gains, order="C")
         results.frames.append(Frames(time, values))
         if self._shift is None:
-            self._shift = self.alarms.motion.started = first
+            self._shift = first
+            self.alarms.motion.settle(first)
             results.parameters.append(ParameterRow(float(time[0]), self.estimator.parameters))
         elif gap := first - self._shift - self.estimator.samples_seen:
             self._interrupt(first, self._forget if stretch.broken else gap, grid, results)
@@ -51,10 +53,13 @@ class Chain:
         done = 0
         while done < len(values):
             left = self.cleaner.round_left
-            self._advance(values[done : done + left], first + done, grid, results)
-            done += left
-            if done <= len(values):
+            taken = self._advance(values[done : done + left], first + done, grid, results)
+            done += taken
+            if taken == left:
                 self._end_round(first + done, grid, results)
+
+    def note_resolution(self, raw: Array) -> None:
+        self.cleaner.note_resolution(raw * abs(self._gains))
 
     def finish(self, grid: Grid, results: Results) -> None:
         self._publish(self.estimator.pending(), grid, results)
@@ -71,14 +76,19 @@ class Chain:
         self.cleaner.restore(state)
         self.estimator.restore(branch("estimator", state))
 
-    def _advance(self, values: Array, first: int, grid: Grid, results: Results) -> None:
-        cleaned, changes = self.cleaner.clean(values)
-        for row, faults in changes:
-            results.alarms += self.alarms.on_faults(faults, grid.time(first + row))
+    def _advance(self, values: Array, first: int, grid: Grid, results: Results) -> int:
+        """Returns how many rows it took."""
+        cleaned, eventful = self.cleaner.clean(values)
         progress = self.estimator.advance(cleaned)
         self._publish(progress.estimates, grid, results)
         for parameters in progress.parameters:
             self._publish_parameters(parameters, grid, results)
+        if eventful:
+            last = first + len(cleaned) - 1
+            results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(last))
+            if self.cleaner.jolted:
+                self.alarms.motion.settle(last, _JOLT_PERIODS)
+        return len(cleaned)
 
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
         frequency = float(self.estimator.parameters.frequency[0])
@@ -93,7 +103,7 @@ class Chain:
         self._publish(self.estimator.skip(gap), grid, results)
         self._shift = row - self.estimator.samples_seen
         self.cleaner.interrupt()
-        self.alarms.motion.started = row
+        self.alarms.motion.settle(row)
 
     def _publish(self, estimates: Estimates, grid: Grid, results: Results) -> None:
         if self._shift is None or not len(estimates):

@@ -10,7 +10,7 @@ from estimators.arrays import Array
 
 def pack(document: object) -> Array:
     """JSON values and dataclasses. Floats come back exactly, but must be finite."""
-    return np.frombuffer(orjson.dumps(document), dtype=np.uint8)
+    return np.frombuffer(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), dtype=np.uint8)
 
 
 def unpack(array: Array) -> Any:

@@ -1,5 +1,6 @@
 """Watches the estimates for too much storey drift or floor acceleration."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -91,8 +92,8 @@ class MotionWatch:
     def __init__(self, building: Building) -> None:
         self.table = np.zeros((3, building.structure.floors + 1))
         self.frequency = float(building.dynamics.frequencies[0])
-        self.started = 0  # the row at which the filter last began afresh
-        self._period = max(round(building.sample_rate / self.frequency), 16)
+        self.blind = 0  # the row before which nothing is raised
+        self._period = max(math.ceil(building.sample_rate * max(1 / self.frequency, 0.5)), 16)
         self.configure(building)
 
     def configure(self, building: Building) -> None:
@@ -108,6 +109,10 @@ class MotionWatch:
         self.frequency = frequency
         self.table[_LIMIT, -1] = comfort_limit(self._comfort, frequency) or np.inf
 
+    def settle(self, row: int, periods: int = 1) -> None:
+        """The filter starts afresh at `row`: give its transient so many periods to pass."""
+        self.blind = row + periods * self._period + 1
+
     def limit(self, subject: int) -> float | None:
         value = float(self.table[_LIMIT, subject])
         return value if value < np.inf else None
@@ -120,7 +125,7 @@ class MotionWatch:
 
     def scan(self, estimates: Estimates, first: int) -> Iterator[Crossing]:
         """`first` is the grid row of the first estimate."""
-        blind, wary = self.started + self._period, self.started + 4 * self._period
+        blind, wary = self.blind, self.blind + 3 * self._period
         cell = -1
         while True:
             cell, floor, value = _scan(

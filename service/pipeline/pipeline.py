@@ -16,7 +16,7 @@ from service.pipeline.align import Aligner, Stretch
 from service.pipeline.align.storage import restore_aligner, save_aligner
 from service.pipeline.chain import Chain
 from service.pipeline.document import pack, unpack
-from service.pipeline.results import Results
+from service.pipeline.results import Alarm, Results
 from service.pipeline.statistics import Summariser
 from service.pipeline.status import describe
 
@@ -102,18 +102,22 @@ class Pipeline:
             return Results(alarms=chain.alarms.configure(building, self.time or 0.0, faults))
         chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building
         results = self._drain()
-        results.alarms += self._chain.alarms.clear_all(self.time or 0.0)
-        aligner = Aligner(building)
-        aligner.context.counters = self._aligner.context.counters
-        if self.time is not None:
-            aligner.grid.not_before = self.time + 0.5 / building.sample_rate
+        results.alarms += self._begin_again(building, chain)
         if building.structure.floors != self.building.structure.floors:
             results.statistics += self._summariser.close()
             self._summariser = Summariser(table_width(building.structure.floors))
-            self._summariser.not_before = aligner.grid.not_before
+            self._summariser.not_before = self._aligner.grid.not_before
         self._adopt(building)
-        self._aligner, self._chain = aligner, chain
         return results
+
+    def restart(self) -> Results:
+        """Replace a filter that keeps failing, and drop the samples that are held.
+
+        The stiffness baseline and its alarms stay, so that a failure cannot hide damage.
+        """
+        chain = Chain(self.building, self._chain.alarms.epoch + 1)
+        chain.alarms.take_stiffness(self._chain.alarms)
+        return Results(alarms=self._begin_again(self.building, chain))
 
     def reset_baseline(self) -> Results:
         """Learn the stiffness baseline again, and clear the stiffness alarms."""
@@ -175,8 +179,20 @@ class Pipeline:
         self.building = building
         self._saved_building = pack(building.model_dump(mode="json"))
 
+    def _begin_again(self, building: Building, chain: Chain) -> list[Alarm]:
+        """Go on after the last sample with new stages. Returns the old ones' alarms, cleared."""
+        cleared = self._chain.alarms.clear_all(self.time or 0.0)
+        aligner = Aligner(building)
+        aligner.context.counters = self._aligner.context.counters
+        if self.time is not None:
+            aligner.grid.not_before = self.time + 0.5 / building.sample_rate
+        self._aligner, self._chain = aligner, chain
+        return cleared
+
     def _run(self, stretches: list[Stretch], results: Results) -> Results:
         grid, summed = self._aligner.grid, len(results.blocks)
+        if stretches and (resolution := self._aligner.resolution) is not None:
+            self._chain.note_resolution(resolution)
         for stretch in stretches:
             results.alarms += self._chain.alarms.on_data(grid.time(stretch.first))
             self._chain.run(stretch, grid, results)

@@ -12,6 +12,7 @@ from service.packets import Packet
 from service.pipeline import EstimationError, Pipeline, Results
 from service.records import read_packets
 from service.replay.outputs import Format, Outputs
+from service.report import Report
 
 _BLOCK_VALUES = 250_000  # estimates that a packet turns into: bounds the memory for a tall building
 
@@ -49,12 +50,14 @@ def _offline(building: Building) -> Building:
 def _write(
     pipeline: Pipeline, packets: Iterable[Packet], folder: Path, form: Format
 ) -> dict[str, Any]:
-    outputs = Outputs(folder, form)
+    outputs, report = Outputs(folder, form), Report(pipeline.building)
     for results in _run(pipeline, packets):
         outputs.add(results)
+        report.add(results)
     if not outputs.rows:
         raise UserError("the records hold no samples")
     status = pipeline.status()
+    report.write(folder / "report.html", status, pipeline.spectra)
     return outputs.close(pipeline.building.id, status)
 
 

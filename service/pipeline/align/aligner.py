@@ -50,6 +50,16 @@ class Aligner:
             due.append(self.marks[0][0] + self.context.policy.wait)
         return min(due, default=None)
 
+    @property
+    def resolution(self) -> Array | None:
+        """Each resampled channel's smallest raw change, and inf for the others. None: no such."""
+        if all(source.clock is None or source.clock.on_grid for source in self.sources):
+            return None
+        found = np.empty(self.context.channels)
+        for source in self.sources:
+            found[source.columns] = source.track.resolution
+        return found
+
     def push(self, packet: Packet, arrived: float) -> list[Stretch]:
         stretches = self.release(arrived)
         channels = packet.channels
@@ -64,7 +74,7 @@ class Aligner:
         for source, values in shares:
             self.context.counters.samples += values.size
             if len(values):
-                source.offer(Piece(packet.start, arrived, values))
+                source.offer(Piece(float(packet.start), arrived, values))
         if self.grid.origin is None and all(source.pending for source in self.sources):
             self._begin()
         stretches += self._merge(arrived)

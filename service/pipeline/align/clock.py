@@ -149,6 +149,8 @@ class Clock:
         fitted, spread = line.at(self.count)
         error = fitted + self.count - self.place
         slack = slack if self.step == 1 else 0.0
+        # Resampling is begun only on firm evidence. Once it runs, it may as well be exact.
+        least = EXACT + line.doubt * spread / 2 if self.on_grid else EXACT / 5 + spread / 2
         if differs and change > _HARMFUL_RATE_CHANGE:
             self.place += error
             self.stamps = 0
@@ -156,6 +158,6 @@ class Clock:
         if abs(error) > 1 + slack + line.doubt * spread:
             self.place += round(error)
             return Correction.PHASE
-        if not slack and abs(error) > 2 * EXACT + line.doubt * spread / 2:
+        if not slack and abs(error) > least:
             self.slew = max(-MAX_SLEW, min(error / length, MAX_SLEW))
         return Correction.SMOOTH

@@ -1,4 +1,4 @@
-"""Windowed-sinc interpolation: no delay, and flat to 0.1% up to 0.4 of the sample rate."""
+"""Windowed-sinc interpolation: no delay, and true to 0.2% up to 0.4 of the sample rate."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _SPIKE = 12.0  # times the mean change between the samples around
 
 @compiled
 def _fill_weights(fraction: float, half: int, weights: Array) -> None:
-    total, sharpness = 0.0, 0.6 * half
+    total, sharpness = 0.0, 0.5 * half
     sine = np.sin(np.pi * fraction)
     for tap in range(2 * half):
         distance = fraction + half - 1 - tap
@@ -30,31 +30,29 @@ def _is_spike(x: Array, at: int) -> bool:
     jump = min(abs(x[at] - x[at - 1]), abs(x[at] - x[at + 1]))
     if not jump > 4 * abs(x[at + 1] - x[at - 1]):
         return False
-    total, count = 0.0, 0
+    total, count, smallest = 0.0, 0, np.inf
     for k in range(max(at - HALF, 0), min(at + HALF, len(x) - 1)):
         change = abs(x[k + 1] - x[k])
         if k != at - 1 and k != at and not np.isnan(change):
             total += change
             count += 1
-    return bool(total > 0 and jump * count > _SPIKE * total)
+            smallest = min(smallest, change) if change else smallest
+    return bool(jump > 4 * smallest and jump * count > _SPIKE * total)
 
 
 @compiled
 def _interpolate(x: Array, left: int, half: int, weights: Array) -> float:
     """Between x[left] and x[left + 1]. A flat top stays flat, so that clipping is still seen."""
     base = x[left]
-    total, low, high, lows, highs = 0.0, base, base, 0, 0
+    total, low, high, flat = 0.0, base, base, np.nan
     for tap in range(2 * half):
-        value = x[left - half + 1 + tap]
-        total += weights[tap] * (value - base)
-        lows = 1 if value < low else lows + (value == low)
-        highs = 1 if value > high else highs + (value == high)
-        low, high = min(low, value), max(high, value)
-    flat = base == x[left + 1]
-    if highs >= 3 and (base + total > high or (flat and base == high)):
-        return float(high)
-    if lows >= 3 and (base + total < low or (flat and base == low)):
-        return float(low)
+        at = left - half + 1 + tap
+        total += weights[tap] * (x[at] - base)
+        low, high = min(low, x[at]), max(high, x[at])
+        if tap >= 2 and x[at] == x[at - 1] == x[at - 2] and abs(at - 1.5 - left) < 2:
+            flat = x[at]
+    if flat == base == x[left + 1] and flat in (low, high):
+        return float(base)
     return float(base + total)
 
 
@@ -91,3 +89,15 @@ def resample(samples: Array, first: float, spacing: float, count: int) -> Array:
                 _fill_weights(index - left, half, short)
                 out[row, channel] = _interpolate(x, left, half, short)
     return out
+
+
+@compiled
+def smallest_changes(samples: Array, known: Array) -> Array:
+    """For each row of (channels, n) `samples`, the least of `known` and its changes above zero."""
+    smallest = known.copy()
+    for channel in range(len(samples)):
+        for at in range(1, samples.shape[1]):
+            change = abs(samples[channel, at] - samples[channel, at - 1])
+            if 0 < change < smallest[channel]:
+                smallest[channel] = change
+    return smallest

@@ -28,7 +28,8 @@ def save_aligner(aligner: Aligner) -> tuple[dict[str, Any], State]:
                 "pending": [[p.start, p.arrived, p.overtaken, len(p.values)] for p in pending],
             }
         )
-        tables += [track.tail, *(values for _, values in track.held), *(p.values for p in pending)]
+        tables += [track.tail, track.resolution]
+        tables += [*(values for _, values in track.held), *(p.values for p in pending)]
     description = {
         "grid": aligner.grid,
         "counters": aligner.context.counters,
@@ -50,7 +51,7 @@ def restore_aligner(aligner: Aligner, saved: dict[str, Any], state: Mapping[str,
 
     for source in saved["sources"]:
         columns, clock = source["columns"], source["clock"]
-        track = Track(take(TAIL, len(columns)), source["frontier"])
+        track = Track(take(TAIL, len(columns)), take(1, len(columns))[0], source["frontier"])
         track.held = [(first, take(rows, len(columns))) for first, rows in source["held"]]
         pending = [
             Piece(start, arrived, take(rows, len(columns)), overtaken)

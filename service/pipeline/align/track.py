@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from service.pipeline.align.clock import Clock
-from service.pipeline.align.resample import HALF, resample
+from service.pipeline.align.resample import HALF, resample, smallest_changes
 
 TAIL = 2 * HALF + 2
 
@@ -17,12 +17,13 @@ TAIL = 2 * HALF + 2
 @dataclass(eq=False)
 class Track:
     tail: Array  # (TAIL, channels): the latest samples as they came; NaN before a gap's end
+    resolution: Array  # (channels,): the smallest change among resampled samples, or inf
     frontier: int = 0  # the next row to be filled
     held: list[tuple[int, Array]] = field(default_factory=list)  # first row, (rows, channels)
 
     @classmethod
     def blank(cls, channels: int) -> Track:
-        return cls(np.full((TAIL, channels), np.nan))
+        return cls(np.full((TAIL, channels), np.nan), np.full(channels, np.inf))
 
     def add(self, clock: Clock, values: Array) -> None:
         """`values` start at the clock's place."""
@@ -61,11 +62,12 @@ class Track:
 
     def select(self, places: list[int]) -> Track:
         held = [(first, values[:, places]) for first, values in self.held]
-        return Track(self.tail[:, places], self.frontier, held)
+        return Track(self.tail[:, places], self.resolution[places], self.frontier, held)
 
     def widen(self, tail: Array, order: Array) -> None:
         """Take on more channels, of which no rows are held."""
         self.tail = np.hstack([self.tail, tail])[:, order]
+        self.resolution = np.r_[self.resolution, np.full(tail.shape[1], np.inf)][order]
         blank = ((0, 0), (0, tail.shape[1]))
         self.held = [
             (first, np.pad(values, blank, constant_values=np.nan)[:, order])
@@ -90,7 +92,9 @@ class Track:
         if count > 0 and clock.on_grid and first >= 0:
             self._hold(samples[int(first) : int(first) + count])
         elif count > 0:
-            self._hold(resample(np.ascontiguousarray(samples.T), first, 1 / spacing, count))
+            by_channel = np.ascontiguousarray(samples.T)
+            self.resolution = smallest_changes(by_channel, self.resolution)
+            self._hold(resample(by_channel, first, 1 / spacing, count))
 
     def _hold(self, values: Array) -> None:
         first = self.frontier

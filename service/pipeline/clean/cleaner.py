@@ -15,9 +15,6 @@ from service.pipeline.clean.screen import screen
 
 _TALLIES = ("samples", "missing", "spikes", "clipped", "stuck", "offset_steps")
 
-# The row after which the faults changed, and each sensor's fault from then on.
-FaultChange = tuple[int, list[str]]
-
 
 class Cleaner:
     def __init__(self, building: Building, *, keeps_offsets: bool) -> None:
@@ -26,7 +23,7 @@ class Cleaner:
         self._scene = np.zeros(1, SCENE)
         self._channels = np.zeros(len(building.sensors), CHANNEL)
         self._channels["resolution"] = np.inf
-        for name in ("previous", "upper_rail", "lower_rail"):
+        for name in ("previous", "last_flat", "upper_rail", "lower_rail"):
             self._channels[name] = np.nan
         self.configure(building)
 
@@ -67,14 +64,18 @@ class Cleaner:
         """Rows until `end_round` is due. `clean` takes no more than that."""
         return self.round - int(self._scene.item()[0]) % self.round
 
-    def clean(self, values: Array) -> tuple[Array, list[FaultChange]]:
-        out, changes, done = np.empty_like(values), [], 0
-        records = self._channels, self._sensors, self._timing, self._scene
-        while (row := screen(values[done:], out[done:], *records)) >= 0:
-            done += row + 1
-            changes.append((done - 1, self.faults()))
+    @property
+    def jolted(self) -> bool:
+        """Whether the last row began the removal of an offset that the estimator had been given."""
+        return bool(self._scene["jolted"][0] + 1 == self._scene["row"][0] > 1)
+
+    def clean(self, values: Array) -> tuple[Array, bool]:
+        """Returns the rows done, and whether it stopped there for a new fault or a jolt."""
+        out = np.empty_like(values)
+        row = screen(values, out, self._channels, self._sensors, self._timing, self._scene)
+        out = out if row < 0 else out[: row + 1]
         self.polarity.correct(out)
-        return out, changes
+        return out, row >= 0
 
     def end_round(self, frequency: float) -> bool:
         """Compare the sensors with each other. Returns whether one was found reversed."""
@@ -83,6 +84,12 @@ class Cleaner:
         turned, implied = self.polarity.judge(self.round, frequency, left)
         channels["expected"] = np.where(implied > 5 * self._sensors["noise"], implied, 0)
         return turned
+
+    def note_resolution(self, resolution: Array) -> None:
+        """Take the smallest changes that resampled channels had as they came; inf for the rest."""
+        channels = self._channels
+        channels["raw_resolution"] = np.where(np.isfinite(resolution), resolution, 0)
+        channels["resolution"] = np.maximum(channels["resolution"], channels["raw_resolution"])
 
     def interrupt(self) -> None:
         """The next samples do not continue the last ones."""

@@ -40,6 +40,7 @@ SENSOR = _floats(
 SCENE = _floats(
     "row",
     "blank",  # rows without any sample, in a row
+    "jolted",  # the last row in which a large offset began to be removed
     "event_until",  # the row up to which an abrupt motion is known to be real
     "growing",  # channels whose signal was growing fast in the last row
     "doubted",  # channels that were in doubt after the last row
@@ -79,11 +80,14 @@ CHANNEL = _floats(
     # Equal values
     "previous",
     "resolution",  # the smallest change seen; infinite before any
+    "raw_resolution",  # the same before resampling, which makes values in between; or 0
     "repeats",
     "masked_repeats",
     "usual_repeats",  # the longest harmless run of late
+    "stillness",  # the share of recent samples that were harmless repeats
     "pace",  # size of the changes before the present run, in units of the resolution
     "frozen",
+    "last_flat",  # the value of the last run that was too long for chance
     "upper_rail",  # NaN until clipping is seen
     "lower_rail",
     # Samples in doubt: a spike, a step, or the start of real motion

@@ -14,7 +14,7 @@ _GRAVITY_SIZED = 2.0  # m/s² or m/s in the very first sample
 
 
 @compiled
-def without_offset(c: Record, x: float, sensor: Record, timing: Record, row: float) -> float:
+def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
     if not c.count:
         c.settled = x
         if abs(x) > _GRAVITY_SIZED:
@@ -29,12 +29,14 @@ def without_offset(c: Record, x: float, sensor: Record, timing: Record, row: flo
     c.window_sum += x - c.settled
     c.window_squares += (x - c.settled) ** 2
     if c.window_count >= timing.window:
-        _end_window(c, sensor, timing, row)
+        _end_window(c, sensor, timing, scene.row)
     # Early on the test is made more often, so that the estimator sees little of a large offset.
     early = c.count < timing.window and c.count % timing.period == 0
     if (early or not c.window_count) and not c.removing and not _is_learning(c, timing):
         chance = _chance_mean(c.variance, 1 / weight, sensor)
         c.removing = abs(c.mean - c.removed - c.kept) > chance
+        if c.removing and c.count <= timing.window:
+            scene.jolted = scene.row
     if c.removing:
         c.removed = c.offset - c.kept
     return float(x - c.removed)

@@ -140,10 +140,11 @@ class Polarity:
         """Each channel's agreement with the reference (0: no vote), and its expected std."""
         power = table[:, POWER]
         fit = table[:, MISSING] < 0.2 * rows
+        in_band = table[:, UPPER] < self._ceiling**2 * table[:, LOWER]  # not a leak from above
+        fit &= in_band if band == 0 else in_band[reference]
         with np.errstate(all="ignore"):
             if band == 0:
                 model = self._shape * (2 * np.pi * self._tuning[0]) ** self._orders
-                fit &= table[:, UPPER] < self._ceiling**2 * table[:, LOWER]
                 # Where the ground's own motion is a large part, the mode's shape does not hold.
                 fit &= (self._orders < 2) | (power > 10 * power[self._ground].max(initial=0))
             else:

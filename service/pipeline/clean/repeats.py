@@ -11,6 +11,7 @@ from service.pipeline.clean.layout import Record
 
 _LIVELY = 3.0  # resolutions a sample: such a signal does not stand still for seconds
 _BRISK = 20.0  # nor such a one for three samples
+_FINE, _NEAR_EXTREME = 100.0, 0.6
 
 
 @compiled
@@ -40,7 +41,8 @@ def is_flat(c: Record, x: float, timing: Record, row: float) -> bool:
     if c.frozen:
         c.stuck += 1
         return True
-    if c.pace * c.repeats**2 > 4 * _BRISK and c.pace > 8 and c.repeats > 1 + 2 * c.usual_repeats:
+    brisk = c.pace > _BRISK or (c.pace > 2 * _LIVELY and c.repeats > 4)
+    if brisk and c.repeats > 1 + 2 * c.usual_repeats:
         c.masked_repeats += 1
         return True
     return False
@@ -52,25 +54,34 @@ def _is_frozen(c: Record, timing: Record) -> bool:
         return False
     resolution = c.resolution if np.isfinite(c.resolution) else 0.0
     left_behind = c.repeats >= 3 * timing.stuck and c.expected > 5 * resolution
-    return bool(c.pace > _LIVELY or left_behind)
+    return bool((c.pace > _LIVELY and c.stillness < 0.3) or left_behind)
 
 
 @compiled
 def _end_run(c: Record, change: float, timing: Record, row: float) -> None:
     if change < c.resolution:
-        c.resolution = change
-    c.usual_repeats -= c.usual_repeats / timing.memory
+        c.resolution = max(change, c.raw_resolution)
+    c.usual_repeats = c.usual_repeats * (1 - 1 / 64) if c.usual_repeats > 0.01 else 0
+    c.stillness = c.stillness * (1 - 1 / timing.memory) if c.stillness > 1e-9 else 0
     if not c.repeats:
         return
-    if c.masked_repeats and (c.previous == c.high or c.previous == c.low):
+    # Resampling overshoots a flat top, so one that recurs need not be at the very extreme.
+    share = _NEAR_EXTREME if c.pace > _FINE and c.previous == c.last_flat else 1.0
+    if c.masked_repeats:
+        c.last_flat = c.previous
+    top = c.previous - c.level >= share * (c.high - c.level)
+    bottom = c.level - c.previous >= share * (c.level - c.low)
+    if c.masked_repeats and (top or bottom):
         # A flat top that the signal came back from: the end of the sensor's range.
-        if c.previous == c.high:
+        if top:
             c.upper_rail = c.previous
         else:
             c.lower_rail = c.previous
         c.clipped += c.masked_repeats
         c.clipping_until = row + timing.linger
-    elif not c.frozen and c.previous != c.upper_rail and c.previous != c.lower_rail:
-        c.stuck += c.masked_repeats
-        c.usual_repeats = max(c.usual_repeats, c.repeats)
+    elif not c.frozen:
+        c.stillness = min(c.stillness + c.repeats / timing.memory, 1.0)
+        # In the first samples the resolution is not known yet, and clipping looks like calm.
+        if not (top or bottom) or (c.pace <= _LIVELY and c.used > timing.memory):
+            c.usual_repeats = max(c.usual_repeats, c.repeats)
     c.repeats = c.masked_repeats = c.frozen = 0

@@ -7,9 +7,10 @@ from estimators.compiled import compiled
 from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
 from service.pipeline.clean.offsets import without_offset
 from service.pipeline.clean.repeats import is_flat
-from service.pipeline.clean.spikes import is_doubtful, is_growing
+from service.pipeline.clean.spikes import is_doubtful, is_growing, may_be_onset
 
 _IMPOSSIBLE = 1e6  # m, m/s or m/s²: a logger's code for an overflow
+_LONGEST_WAIT = 8  # missing samples after which a doubtful one is forgotten
 _MANY_SPIKES, _FEW_SPIKES = 20.0, 5.0
 
 
@@ -19,7 +20,8 @@ def screen(
 ) -> int:
     """Fill `out`, with NaN for a sample not to be used.
 
-    Stops after a row in which a sensor's fault began or ended, and returns that row, or else -1.
+    Stops after a row in which a fault began or ended, or a large offset was found, and returns
+    that row, or else -1.
     """
     timing, scene = timings[0], scenes[0]
     for row in range(len(values)):
@@ -32,9 +34,10 @@ def screen(
             c = channels[column]
             out[row, column] = _check(c, values[row, column], sensors[column], timing, scene)
             growing += is_growing(c)
-            doubted += c.doubts > 0
+            doubted += c.doubts > 0 and not np.isnan(values[row, column])
             changed |= _update_status(c, timing, scene)
         scene.growing, scene.doubted, scene.live = growing, doubted, live
+        changed |= scene.jolted == scene.row > 0
         scene.row += 1
         if changed:
             return row
@@ -46,7 +49,7 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
     if np.isnan(x):
         c.missing += 1
         c.absent += not scene.blank  # a gap in every channel is no fault of this one
-        if c.unused > c.doubts + 1:
+        if c.unused > c.doubts + _LONGEST_WAIT:
             c.doubts = 0
     else:
         c.samples += 1
@@ -58,8 +61,8 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
             pass  # loggers write zeros before their first reading, whatever the offset
         elif is_flat(c, x, timing, scene.row):
             c.doubts = 0
-        elif not is_doubtful(c, x, sensor, timing, scene):
-            return without_offset(c, x, sensor, timing, scene.row) if sensor.inertial else x
+        elif not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
+            return without_offset(c, x, sensor, timing, scene) if sensor.inertial else x
     c.unused += 1
     return np.nan
 
@@ -84,6 +87,8 @@ def _update_status(c: Record, timing: Record, scene: Record) -> bool:
     before = c.fault
     if c.status != OK:
         c.fault, c.fault_until = c.status, scene.row + timing.dead
+    elif c.absent:
+        c.fault_until += 1  # only samples prove that it is well
     elif scene.row >= c.fault_until:
         c.fault = OK
     return bool(c.fault != before)

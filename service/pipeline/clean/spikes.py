@@ -3,6 +3,9 @@
 No later sample is waited for, so the first such sample is always withheld. The next ones tell
 what it was: a spike if the signal returns, a step if this channel alone stays at a new level, and
 real motion otherwise. Real motion suspends the test on every channel.
+
+The ground is the exception. Its motion starts without warning and comes in jolts, so a doubtful
+sample of it is used all the same, unless it is far too large for the start of an earthquake.
 """
 
 from estimators.compiled import compiled
@@ -10,7 +13,8 @@ from service.pipeline.clean.layout import Record
 from service.pipeline.clean.offsets import keep, take_step
 
 _LIMIT = 8.0**2  # times the prediction error's mean square
-_LIMIT_WHILE_GROWING = 30.0**2
+_WIDE_LIMIT = 30.0**2  # for the ground, and while any signal is growing
+_ONSET_LIMIT, _LARGEST_ONSET = 100.0**2, 1.0  # of the ground; the second in m/s²
 _GROWTH = 6.0  # recent over usual mean square
 _LONGEST_SPIKE = 3
 _WARM_UP = 16
@@ -22,10 +26,16 @@ def is_growing(c: Record) -> bool:
 
 
 @compiled
+def may_be_onset(c: Record, x: float, sensor: Record) -> bool:
+    jump = (x - c.last) ** 2
+    return bool(sensor.ground and jump < min(_ONSET_LIMIT * c.error, _LARGEST_ONSET**2))
+
+
+@compiled
 def is_doubtful(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
     """Whether to withhold a sample. One that is used also teaches the prediction."""
     memory = min(max(c.lagged / c.power, 0.0), 1.0) if c.power > 0 else 0.0
-    factor = _LIMIT_WHILE_GROWING if scene.growing else _LIMIT
+    factor = _WIDE_LIMIT if scene.growing or sensor.ground else _LIMIT
     limit = max(factor * max(c.error, c.recent_error, sensor.noise**2), 6 * c.peak_error)
     limit = max(limit, 16 * c.resolution**2)
     if c.unused:
@@ -33,14 +43,17 @@ def is_doubtful(c: Record, x: float, sensor: Record, timing: Record, scene: Reco
         limit = min(limit * (c.unused + 1) ** 2, limit + factor * c.power)
     error = x - c.level - memory * (c.last - c.level)
     ordinary = error**2 <= limit or c.used < _WARM_UP
-    if ordinary and c.doubts and scene.row >= scene.event_until:
-        c.spikes += c.doubts
-        c.spike_rate += 1
-    elif not ordinary and scene.row >= scene.event_until:
+    watching = scene.row >= scene.event_until
+    if watching and ordinary and c.doubts:
+        if not scene.growing and abs(error) < abs(c.doubt_first - c.last) / 2:
+            c.spikes += c.doubts
+            c.spike_rate += 1
+        else:
+            c.unused = 0  # so that the error of a real motion is learned
+    elif watching and not ordinary:
         if _stays_in_doubt(c, x, sensor, timing, scene):
             return True
-        c.unused = 0  # so that the error of a real motion widens the limit
-        error = x - c.last
+        c.unused, error = 0, x - c.last
     c.doubts = 0
     _learn(c, x, error, timing)
     return False
