@@ -18,3 +18,15 @@ def symmetric(matrix: Array) -> Array:
     """Remove the asymmetry that rounding leaves in a covariance."""
     result: Array = (matrix + matrix.T) / 2
     return result
+
+
+def semidefinite(covariance: Array) -> Array:
+    """Remove any negative directions that cancellation has left in a covariance."""
+    scale = np.sqrt(abs(np.diag(covariance)) + 1e-200)
+    both = np.outer(scale, scale)
+    try:
+        np.linalg.cholesky(covariance / both + 1e-12 * np.eye(len(scale)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance / both)
+        return symmetric((vectors * abs(values)) @ vectors.T * both)
+    return covariance

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from estimators.arrays import Array, symmetric
+from estimators.arrays import Array, semidefinite, symmetric
 
 
 def hold_input(a: Array, b: Array, step: float) -> tuple[Array, Array]:
@@ -72,12 +72,12 @@ def advance_covariance(
     transition: Array, noise: Array, information: Array, start: Array, doublings: int
 ) -> Array:
     """The predicted covariance of `steady_covariance`, 2**doublings samples after `start`."""
-    scale = np.sqrt(np.maximum(np.diag(start), 1e-200))
+    scale = np.sqrt(abs(np.diag(start)) + 1e-200)
     both = np.outer(scale, scale)
     a, g, p = transition.T * scale[:, None] / scale, information * both, noise / both
     for _ in range(doublings):
         a, g, p = _double(a, g, p)
-    start = start / both
+    start = semidefinite(start) / both
     return symmetric(both * (p + a.T @ start @ np.linalg.solve(np.eye(len(a)) + g @ start, a)))
 
 

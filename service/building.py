@@ -186,7 +186,13 @@ def explain(error: ValidationError, most: int = 10) -> list[tuple[str, str]]:
     """The field and the cause of each fault, without the offending input."""
     faults = []
     for fault in error.errors(include_url=False, include_input=False)[:most]:
-        steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
+        # After these keys pydantic names the kind that was chosen, which is no part of the path.
+        path = fault["loc"]
+        steps = (
+            f"[{step}]" if isinstance(step, int) else f".{step}"
+            for before, step in zip(("", *path), path, strict=False)
+            if before not in ("structure", "damping", "estimator")
+        )
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             message = "this key is not known; check its spelling, or remove it"

@@ -1,4 +1,6 @@
-"""How beliefs carry over from one stretch of evidence to the next, and tests for a sudden change."""
+"""How beliefs carry over from one stretch of evidence to the next, and tests for change."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,20 +58,33 @@ def _tension(
     return solved[part, 0], solved[part, 1:]
 
 
-def departure_odds(model: Model, quadratic: Quadratic, prior: Gaussian) -> float:
-    """Log Bayes factor of higher modes that are not where a shear building would have them."""
-    pull, information = _tension(
-        quadratic, prior, max(1, quadratic.misfit), model.structure.departures
-    )
-    spread = np.eye(len(pull)) + _DEPARTURE**2 * information
-    gain = _DEPARTURE**2 * pull @ np.linalg.solve(spread, pull)
-    return float(gain - np.linalg.slogdet(spread)[1]) / 2
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """Room in part of the model that it is given only when the evidence asks for it."""
 
+    part: slice
+    covariance: Array
 
-def allow_departures(model: Model, prior: Gaussian) -> Gaussian:
-    covariance, part = prior.covariance.copy(), model.structure.departures
-    covariance[part, part] += _DEPARTURE**2 * np.eye(part.stop - part.start)
-    return Gaussian(prior.mean, covariance)
+    @classmethod
+    def load_peaks(cls, model: Model) -> "Freedom":
+        return cls(slice(model.level.start, model.unison.stop), model.loads.peaks)
+
+    @classmethod
+    def departures(cls, model: Model) -> "Freedom":
+        part = model.structure.departures
+        return cls(part, _DEPARTURE**2 * np.eye(part.stop - part.start))
+
+    def odds(self, quadratic: Quadratic, prior: Gaussian) -> float:
+        """The log Bayes factor of granting it."""
+        pull, information = _tension(quadratic, prior, max(1, quadratic.misfit), self.part)
+        spread = np.eye(len(pull)) + information @ self.covariance
+        gain = pull @ self.covariance @ np.linalg.solve(spread, pull)
+        return float(gain - np.linalg.slogdet(spread)[1]) / 2
+
+    def granted(self, prior: Gaussian) -> Gaussian:
+        covariance = prior.covariance.copy()
+        covariance[self.part, self.part] += self.covariance
+        return Gaussian(prior.mean, covariance)
 
 
 def jump_odds(model: Model, quadratic: Quadratic, prior: Gaussian, temper: float) -> Array:

@@ -17,7 +17,7 @@ from estimators.latent.structure import respond
 from estimators.results import output_matrix
 
 _RESONANCES = 2
-_SLOW = 0.005  # of the first frequency
+_SLOW = 1e-4  # of the first frequency
 
 
 @dataclass(frozen=True, eq=False)

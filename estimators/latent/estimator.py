@@ -52,7 +52,8 @@ class LatentForce(Estimator):
             if self._clock < tracker.tick:
                 tracker.update_bands()
             elif self._identify(self.samples_seen + done - 1):
-                tracker.review(self._identifier.posterior)
+                settled = self._starting or self._identifier.settled
+                tracker.review(self._identifier.posterior, settled and self._identifier.model_fits)
                 rows += [self._parameters] if self._model.identify else []
             elif self._clock % tracker.tick == 0:
                 tracker.review()
@@ -132,6 +133,11 @@ class LatentForce(Estimator):
             warnings.append(
                 "The model does not fit the measured spectra, so the uncertainty is widened. "
                 "Check the masses, the structure's type and each sensor's floor, scale and sign."
+            )
+        if identifier.unexplained:
+            warnings.append(
+                "No load on the floors explains the latest motion, so the parameters are held and "
+                "the loads are unreliable. If the ground is moving, it needs its own accelerometer."
             )
         if identifier.evidence and model.identify and not identifier.excited:
             warnings.append("The building is too still to identify; the parameters are held.")

@@ -53,7 +53,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
     edges = np.geomspace(slowest / 8, rate / 2, 41)
     frequencies, widths = np.sqrt(edges[1:] * edges[:-1]), np.diff(np.r_[0, edges[1:]])
     level = boost * model.level_at(theta, frequencies)
-    field = np.exp(loads.log_coherence(theta[model.decay], frequencies)) * level[:, None, None]
+    field = model.coherence_at(theta, frequencies).matrix * level[:, None, None]
 
     # Cosines nearly diagonalise an exponential coherence, whatever its length.
     loaded, gain = len(loads.floors), loads.gain(theta[model.profile])
@@ -106,8 +106,9 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
 def _match(units: Array, targets: Array) -> Array:
     """(rungs, shapes): the positive mix of unit spectra likeliest to give each target."""
     weights = np.min(targets[:, None] / units[:, :, None], axis=0)
+    least = 1e-3 * weights  # a state with no variance at all would make the covariance singular
     for _ in range(60):
         inverse = 1 / (units @ weights)
         weights *= (units.T @ (targets * inverse**2)) / (units.T @ inverse)
-    matched: Array = weights
+    matched: Array = np.maximum(weights, least)
     return matched

@@ -11,6 +11,7 @@ from estimators.latent.model import Gaussian, Model
 from estimators.latent.periodogram import Evidence
 from estimators.latent.spectrum import noise_gains
 
+_CALM = 40.0
 _SEARCH_DAMPING = 0.04  # broad peaks pull from further away
 _SEARCH_MISMATCH = 0.1
 
@@ -21,10 +22,16 @@ class Fit:
     quadratic: Quadratic
     cost: float  # minus the log posterior, up to a constant of the evidence
     spectra: Array  # the model's, (bins, channels, channels)
+    mismatch: float  # the share of the motion, rms, that no load explains
 
     @property
     def misfit(self) -> float:
         return self.quadratic.misfit
+
+    @property
+    def excited(self) -> bool:
+        """Whether the building moved enough for the evidence to say anything of it."""
+        return self.quadratic.excitation > _CALM
 
 
 def evaluate(model: Model, theta: Array, evidence: Evidence) -> Likelihood:
@@ -38,7 +45,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
     precision = np.linalg.inv(prior.covariance)
     limits = np.full(model.size, 2.0)
     limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
-    limits[model.structure.departures] = 0.1
+    limits[model.structure.departures], limits[model.tilt] = 0.1, 0.5
     anchors = poles(here.prediction.dynamics)
 
     def penalty(theta: Array) -> float:
@@ -66,7 +73,8 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
         if shift[moved.real < 1.2 * model.band[1]].max(initial=0) > 0.3:
             here, anchors = evaluate(model, here.theta, here.evidence), moved
     posterior = Gaussian(here.theta, symmetric(np.linalg.inv(curvature)))
-    return Fit(posterior, quadratic, here.cost(evidence) + penalty(here.theta), here.spectra)
+    cost, mismatch = here.cost(evidence) + penalty(here.theta), here.theta[model.mismatch.start]
+    return Fit(posterior, quadratic, cost, here.spectra, float(np.exp(mismatch / 2)))
 
 
 def _bounded_step(curvature: Array, slope: Array, limits: Array) -> tuple[Array, float]:
@@ -102,7 +110,7 @@ def match_levels(model: Model, theta: Array, evidence: Evidence) -> Array:
         wanted = np.log(powers[:, on_ground].mean(axis=1) / typical)
         ridge = np.linalg.inv(model.loads.ground.prior)
         theta[model.ground] = np.linalg.solve(basis.T @ basis + ridge, basis.T @ wanted)
-    theta[model.level] = theta[model.decay] = 0
+    theta[model.level] = theta[model.decay] = theta[model.unison] = 0
     theta[model.level] += _level_gap(Likelihood(model, theta, evidence, here.nodes))
     return theta
 

@@ -12,15 +12,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent.bins import Bins, choose_bins, poles
-from estimators.latent.changes import (
-    FITS,
-    allow_departures,
-    departure_odds,
-    allow_jumps,
-    carry_over,
-    explain_jump,
-    jump_odds,
-)
+from estimators.latent.changes import FITS, carry_over, jump_odds
 from estimators.latent.fit import Fit, evaluate, fit, match_levels, search
 from estimators.latent.model import Gaussian, Model
 from estimators.latent.periodogram import (
@@ -30,12 +22,11 @@ from estimators.latent.periodogram import (
     roughness,
     usable_channels,
 )
+from estimators.latent.surprises import SUSPICIOUS, TOLERABLE_ERROR, Reading, Usual
 from estimators.state import State
 
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
-_CALM = 40.0  # excitation below which the evidence says nothing of the structure
-_TOLERABLE_ERROR = 0.04  # relative
-_SUSPICIOUS = 5.0  # log odds of a change that are worth a closer look
+_PATIENCE = 8  # unexplained segments in a row, after which they are the building's new normal
 
 
 class Identifier:
@@ -45,8 +36,11 @@ class Identifier:
         self.evidence: Evidence | None = None
         self.modelled = np.empty((0, 0))  # the fitted power in each bin and channel
         self.misfit = 1.0
+        self.settled = False  # the latest segment was like those before it
         self.excited = False  # by the latest evidence
         self.informed = False  # by any evidence
+        self.unexplained = 0  # segments in a row that no change of load or stiffness explains
+        self._usual = Usual()
         self._seconds = 0.0  # since the prior was formed
         self._tainted = 0  # coming segments that may still hold samples from before a jump
 
@@ -56,7 +50,7 @@ class Identifier:
         theta = self.posterior.mean
         mismatch = float(np.exp(theta[self.model.mismatch][0] / 2))
         errors = max(mismatch, self.model.structure.departure(theta))
-        return self.misfit < FITS and errors < _TOLERABLE_ERROR
+        return self.misfit < FITS and errors < TOLERABLE_ERROR
 
     def start(self, samples: Array) -> bool:
         """Fit all the samples so far afresh, in segments that suit their number."""
@@ -82,7 +76,8 @@ class Identifier:
             fits.append(fit(evaluate(model, self.posterior.mean, evidence), evidence, self.prior))
         if not fits or fits[0].misfit > FITS:
             fits.append(search(model, self.posterior.mean, evidence, self.prior))
-        self._accept(min(fits, key=lambda found: found.cost), evidence, samples)
+        best = min(fits, key=lambda found: found.cost)
+        self._accept(Reading(model, evidence, self.prior, best).with_load_peaks(), samples)
         return True
 
     def update(self, segment: Array) -> bool:
@@ -92,7 +87,7 @@ class Identifier:
         channels = usable_channels(segment, model.on_ground)
         if not len(channels):
             return False
-        steady = evidence is not None
+        steady, self.settled = evidence is not None, False
         if (
             evidence
             and np.array_equal(channels, evidence.channels)
@@ -103,10 +98,11 @@ class Identifier:
             here = evaluate(model, self.posterior.mean, evidence)
             changes = here.input_changes(latest)
             steady = not any(odds > 8 and abs(np.log(ratio)) > 0.8 for ratio, odds in changes)
-            if steady and not self._tainted and evidence.averages < _STRETCH:
+            if steady and not (self._tainted or self.unexplained) and evidence.averages < _STRETCH:
                 temper = max(1, self.misfit) * max(1, *(ratio**2 for ratio, _ in changes))
                 expected = carry_over(model, self.posterior, 0, same_weather=True)
-                if jump_odds(model, here.quadratic(latest), expected, temper).max() < _SUSPICIOUS:
+                if jump_odds(model, here.quadratic(latest), expected, temper).max() < SUSPICIOUS:
+                    self.settled = True
                     self._conclude(fit(here, merged, self.prior, rounds=6), merged, segment)
                     return True
         self._begin_stretch(segment, channels, steady)
@@ -120,7 +116,8 @@ class Identifier:
 
     def _end_stretch(self, same_weather: bool) -> None:
         belief = self.prior if self._tainted else self.posterior
-        self.prior = carry_over(self.model, belief, self._seconds, same_weather, self.misfit)
+        misfit = 1 if self.unexplained or not self.excited else self.misfit
+        self.prior = carry_over(self.model, belief, self._seconds, same_weather, misfit)
         self._tainted, self._seconds, self.evidence = max(0, self._tainted - 1), 0.0, None
 
     def _begin_stretch(self, segment: Array, channels: Array, same_weather: bool) -> None:
@@ -138,45 +135,34 @@ class Identifier:
         self._conclude(found, evidence, segment)
 
     def _conclude(self, found: Fit, evidence: Evidence, segment: Array) -> None:
-        """Accept the fit, unless the evidence shows that the structure is not what it was."""
-        model, prior = self.model, self.prior
-        if model.identify and self.informed and found.quadratic.excitation > _CALM:
-            odds = jump_odds(model, found.quadratic, prior, max(1, found.misfit))
-            worse = found.misfit > FITS * max(1, self.misfit)
-            if worse or odds.max() > _SUSPICIOUS:
-                # Held to the old structure, the fit blames noise and load: let it go, then judge.
-                loose = allow_jumps(model, prior, np.ones_like(odds))
-                free = fit(evaluate(model, found.posterior.mean, evidence), evidence, loose)
-                if worse and free.misfit > FITS:
-                    wide = allow_jumps(model, loose, np.r_[0 * odds[1:], 12])
-                    far = search(model, free.posterior.mean, evidence, wide)
-                    free = far if far.cost < free.cost - 10 * far.misfit else free
-                if widened := explain_jump(model, free.quadratic, prior):
-                    self.prior, self._tainted = widened, 2
-                    found = fit(evaluate(model, free.posterior.mean, evidence), evidence, widened)
-        self._accept(found, evidence, segment)
+        """The load gets the first chance to explain a surprise, and damage the second."""
+        reading = Reading(self.model, evidence, self.prior, found).with_load_peaks()
+        if self.model.identify and self.informed and reading.found.excited:
+            changed = reading.with_jumps(self._usual)
+            if self._usual.exceeded_by(changed.found) and self.unexplained < _PATIENCE:
+                # An earthquake with no sensor on the ground, say. It must not be read as damage.
+                self.unexplained += 1
+                self._accept(reading, segment, hold=True)
+                return
+            reading = changed
+        self.unexplained = 0
+        self._tainted = 2 if reading.jumped else self._tainted
+        self._accept(reading, segment)
 
-    def _try_departures(self, found: Fit, evidence: Evidence) -> Fit:
-        model, hint = self.model, 0 if found.misfit > FITS else _SUSPICIOUS
-        if departure_odds(model, found.quadratic, self.prior) <= hint:
-            return found
-        widened = allow_departures(model, self.prior)
-        free = fit(evaluate(model, found.posterior.mean, evidence), evidence, widened)
-        if departure_odds(model, free.quadratic, self.prior) < 2 * _SUSPICIOUS:
-            return found
-        self.prior = widened
-        return free
-
-    def _accept(self, found: Fit, evidence: Evidence, samples: Array) -> None:
-        model, part = self.model, self.model.structural
-        if model.identify and found.quadratic.excitation > _CALM and not self._tainted:
-            found = self._try_departures(found, evidence)
+    def _accept(self, reading: Reading, samples: Array, hold: bool = False) -> None:
+        model, part, evidence = self.model, self.model.structural, reading.evidence
+        self.excited = reading.found.excited
+        hold |= not (self.excited and model.identify)
+        if not hold and not self._tainted:
+            reading = reading.with_departures()
+        self.prior, found = reading.prior, reading.found
         mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
-        self.excited = found.quadratic.excitation > _CALM
         self.informed |= self.excited
-        if not (self.excited and model.identify):
+        if hold:
             mean[part], covariance[part], covariance[:, part] = self.prior.mean[part], 0, 0
             covariance[part, part] = self.prior.covariance[part, part]
+        else:
+            self._usual = Usual(found.misfit, found.mismatch)
         unfitted = ~model.noise_stated
         unfitted[evidence.channels] = False
         if unfitted.any():
@@ -195,6 +181,7 @@ class Identifier:
 
     def save(self) -> State:
         flags = [self.misfit, self.excited, self.informed, self._seconds, self._tainted]
+        flags += [self.unexplained, self._usual.misfit, self._usual.mismatch]
         state = {
             "prior": np.vstack([self.prior.mean, self.prior.covariance]),
             "posterior": np.vstack([self.posterior.mean, self.posterior.covariance]),
@@ -212,7 +199,10 @@ class Identifier:
             Gaussian(state[name][0].copy(), state[name][1:].copy())
             for name in ("prior", "posterior")
         )
-        self.misfit, excited, informed, self._seconds, tainted = state["flags"].tolist()
+        self.misfit, excited, informed, self._seconds, tainted, unexplained, *usual = state[
+            "flags"
+        ].tolist()
+        self.unexplained, self._usual = int(unexplained), Usual(*usual)
         self.excited, self.informed, self._tainted = bool(excited), bool(informed), int(tainted)
         self.modelled, self.evidence = state["modelled"], None
         if "edges" in state:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from estimators.arrays import Array, symmetric
+from estimators.arrays import Array, semidefinite, symmetric
 from estimators.discrete import advance_covariance, propagate
 from estimators.latent import kernels
 from estimators.latent.statespace import StateSpace
@@ -136,6 +136,19 @@ class Kalman:
         self._use(space)
         self.x, self._p = carry @ self.x, symmetric(carry @ self._p @ carry.T) * widen
         self._stale = stale
+        self._rein_in()
+        self._p = semidefinite(self._p)
+
+    def _rein_in(self) -> None:
+        """Hold slow loads to the new model's spread. Unobserved, the old would last for hours."""
+        space, p = self.space, self._p
+        fading = np.flatnonzero(space.decay[: space.loading.shape[1]] < 1) + len(space.coupled)
+        for state in fading[np.diag(p)[fading] > 2 * space.initial[fading]]:
+            if p[state, state] > 2 * space.initial[state]:
+                # A measurement of zero, just sharp enough to leave the model's variance.
+                share = (1 - space.initial[state] / p[state, state]) / p[state, state]
+                self.x -= p[state] * share * self.x[state]
+                p -= share * np.outer(p[state], p[state])
 
     def skip(self, count: int) -> None:
         """Predict over a gap. What is known fades to no less than what was known at the start."""

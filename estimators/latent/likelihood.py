@@ -60,7 +60,7 @@ class Likelihood:
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
-        """By the parameters that every bin shares, and by each bin's own three."""
+        """By the parameters that every bin shares, and by each bin's own four."""
         structural, profile, own = self.prediction.slopes(self._whitener)
         columns = self._whitener.transpose(2, 0, 1)
         each_channel = pack(columns[..., None] * columns.conj()[..., None, :])
@@ -70,14 +70,17 @@ class Likelihood:
 
     @cached_property
     def _layout(self) -> tuple[Array, list[tuple[slice, Array]]]:
-        """Where the shared slopes go in the vector, and how the curves set each bin's three."""
+        """Where the shared slopes go in the vector, and how the curves set each bin's four."""
         model, at = self.model, np.log(self.evidence.bins.centres)
         index, loads = np.arange(model.size), model.loads
         noise = index[model.noise][self.evidence.channels]
-        shared = np.r_[index[model.structural], noise, index[model.mismatch], index[model.profile]]
+        shared = np.r_[
+            index[model.structural], noise, index[model.mismatch.start : model.tilt.stop]
+        ]
         curves = (
             (model.level, loads.level),
             (model.decay, loads.decay),
+            (model.unison, loads.unison),
             (model.ground, loads.ground),
         )
         return shared, [(part, curve.basis(at)) for part, curve in curves]
@@ -121,7 +124,7 @@ class Likelihood:
         weights = np.linalg.inv(information[part, part] + np.linalg.inv(self.model.structure.prior))
         pulls = by_bin[:, part]
         disagreement = (np.sum(pulls @ weights * pulls) + 1) / (np.sum(weights * scatter) + 1)
-        excitation = counts @ np.sum((own[0] + own[2]) ** 2, axis=1)
+        excitation = counts @ np.sum((own[0] + own[-1]) ** 2, axis=1)
         misfit = float(max(overall, disagreement))
         return Quadratic(self.theta, gradient, information, misfit, float(excitation))
 
@@ -129,7 +132,7 @@ class Likelihood:
         """For load and ground: power over the model's, and the log likelihood ratio of that."""
         whitened, counts, _, _ = self._whitened(evidence)
         changes = []
-        for share in self._slopes[1][::2]:
+        for share in self._slopes[1][[0, -1]]:
             expected = counts @ share[:, :: len(evidence.channels) + 1].sum(axis=1)
             spread = counts @ np.sum(share**2, axis=1)
             if spread > 0:

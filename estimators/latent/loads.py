@@ -1,13 +1,15 @@
 """The load as a random field: a smooth spectrum, a profile and a coherence over height.
 
-    S[i, j](f) = level(f) gain[i] gain[j] exp(-decay(f) |position[i] - position[j]|)
+    S[i, j](f) = level(f) gain[i] gain[j] (exp(-decay(f) separation[i, j]) + extra(f) p[i] p[j])
 
-All three are piecewise-linear corrections, in logarithms, to what is typical of wind.
+The last term is load that acts in unison over the height, as vortex shedding does. Each curve is
+a piecewise-linear correction, in logarithms, to what is typical of wind.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.spec import Setup
@@ -16,6 +18,7 @@ GUST_FREQUENCY = 0.02  # Hz; the spectrum of wind is flat below it and falls as 
 PROFILE_EXPONENT = 0.22
 _DECAY_PER_HERTZ = 0.35  # 1/m: Davenport's constant of 10, in a wind near 30 m/s
 _PROFILE_KNOTS = 10
+_PEAK_WIDTH = 0.15  # in log frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +29,18 @@ class Curve:
     prior: Array
 
     @classmethod
-    def over(cls, knots: Array, level: float, slope: float, bend: float, rough: Array) -> "Curve":
+    def over(cls, knots: Array, level: float, slope: float, bend: float, rough: float) -> "Curve":
         """The stds are of the mean, the slope, bends two units wide, and each knot by itself."""
         centred = knots - (knots.mean() if len(knots) else 0)
         bends = np.exp(-(((knots[:, None] - knots) / 2) ** 2))
         smooth = level**2 + slope**2 * np.outer(centred, centred) + bend**2 * bends
-        return cls(knots, smooth + np.diag(rough**2))
+        return cls(knots, smooth + rough**2 * np.eye(len(knots)))
+
+    def peaks(self, height: float) -> Array:
+        """The covariance of bumps as narrow as the knots can follow."""
+        apart = abs(self.knots[:, None] - self.knots) / _PEAK_WIDTH
+        covariance: Array = height**2 * (1 + apart) * np.exp(-apart)
+        return covariance
 
     def basis(self, points: Array) -> Array:
         """(points, knots): the weight of each knot's value at each point."""
@@ -41,6 +50,15 @@ class Curve:
         place = np.interp(points, self.knots, np.arange(count))
         weights: Array = np.maximum(0, 1 - abs(place[:, None] - np.arange(count)))
         return weights
+
+
+@dataclass(frozen=True, eq=False)
+class Coherence:
+    matrix: Array  # (frequencies, loaded floors, loaded floors)
+    by_decay: Array  # its derivative by log decay
+    pattern: Array  # (loaded floors,), of the part that acts in unison
+    common: Array  # (frequencies,), the pattern's whole strength
+    extra: Array  # (frequencies,), the strength beyond the exponential's own
 
 
 class LoadModel:
@@ -67,20 +85,22 @@ class LoadModel:
         low, high = np.log(band)
         octave, loaded = np.log(2), len(self.floors)
         # Vortex shedding makes a peak near the first mode, so the knots are closer there.
-        near = np.arange(-6, 5) * octave / 4
-        above = np.arange(1.5, 12, 0.75) * octave
-        knots = first + np.r_[-3.25 * octave, -2.25 * octave, near, above]
+        near = np.r_[-1.5, -1.25, -1, np.arange(-6, 5) / 8, 0.75, 1]
+        knots = first + octave * np.r_[-3.25, -2.25, near, np.arange(1.5, 12, 0.75)]
         knots = knots[(knots > low - octave / 2) & (knots < high + octave / 2)]
-        rough = np.where(abs(knots - first) < 1.1 * octave, 0.3, 0.1)
         none = Curve(np.empty(0), np.empty((0, 0)))
-        self.level = Curve.over(knots, 12, 0.8, 0.7, rough) if loaded else none
-        self.ground = Curve.over(knots, 12, 2, 2, 0 * knots + 1) if self.has_ground else none
-        coarse = np.linspace(low, high, 5)
-        self.decay = Curve.over(coarse, 1.2, 0.2, 0.3, 0 * coarse + 0.1) if loaded > 1 else none
+        self.level = Curve.over(knots, 12, 0.8, 0.7, 0.08) if loaded else none
+        self.ground = Curve.over(knots[::2], 12, 2, 2, 1) if self.has_ground else none
+        self.decay = Curve.over(knots[::2], 1.2, 0.2, 0.3, 0.05) if loaded > 1 else none
+        self.unison = Curve.over(knots, 0.1, 0, 0.1, 0.03) if loaded > 1 else none
+        # What the prior of [level, decay, unison] gains once the load is seen not to be smooth.
+        self.peaks = scipy.linalg.block_diag(
+            self.level.peaks(0.7), self.decay.peaks(0.7), self.unison.peaks(1.5)
+        )
         places = np.log(dynamics.levels[self.floors] / top)
         chosen = np.linspace(0, loaded - 1, min(loaded, _PROFILE_KNOTS)).round().astype(np.int64)
         at = places[chosen]
-        self.profile = Curve.over(at, 0, 0.15, 0.05, 0 * at + 0.06) if loaded > 1 else none
+        self.profile = Curve.over(at, 0, 0.15, 0.05, 0.06) if loaded > 1 else none
         self.profile_basis = self.profile.basis(places)
 
     def typical_level(self, frequencies: Array) -> Array:
@@ -101,11 +121,18 @@ class LoadModel:
         gain: Array = self.typical_gain * np.exp(self.profile_basis @ values)
         return gain
 
-    def log_coherence(self, values: Array, frequencies: Array) -> Array:
-        """(frequencies, loaded floors, loaded floors)"""
-        factor = np.exp(self.decay.basis(np.log(frequencies)) @ values)
-        exponent: Array = (
-            -(_DECAY_PER_HERTZ * frequencies * factor)[:, None, None] * self.separation
-        )
+    def coherence(self, decay: Array, unison: Array, tilt: float, frequencies: Array) -> Coherence:
+        at = np.log(frequencies)
+        rate = _DECAY_PER_HERTZ * frequencies * np.exp(self.decay.basis(at) @ decay)
         # Further down, exp gives denormal numbers, on which arithmetic is very slow.
-        return np.maximum(exponent, -40, out=exponent)
+        exponent = np.maximum(-rate[:, None, None] * self.separation, -40)
+        fading = np.exp(exponent)
+        # Lift goes with the square of the speed and gusts with the speed, hence the pattern.
+        pattern = self.speed ** (1 + tilt)
+        links = np.diagonal(fading, 1, 1, 2)
+        fresh = (pattern[1:] - links * pattern[:-1]) ** 2 / np.maximum(1 - links**2, 1e-12)
+        # The field already holds 1 / (pᵀ C⁻¹ p) of the pattern, so unison can also lower it.
+        held = 1 / (np.sum(pattern[:1] ** 2) + fresh.sum(axis=1) + 1e-300)
+        common = held * np.exp(self.unison.basis(at) @ unison)
+        matrix = fading + (common - held)[:, None, None] * np.outer(pattern, pattern)
+        return Coherence(matrix, fading * exponent, pattern, common, common - held)

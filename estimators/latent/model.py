@@ -8,7 +8,7 @@ import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders, sensor_rows
-from estimators.latent.loads import LoadModel
+from estimators.latent.loads import Coherence, LoadModel
 from estimators.latent.structure import FIXED, StructureModel
 from estimators.spec import Setup
 
@@ -52,14 +52,16 @@ class Model:
             np.diag(np.where(self.noise_stated, 0.7, 12.0) ** 2),
             np.array([[4.0**2]]),
             loads.profile.prior,
+            np.array([[0.7**2]]),
             loads.level.prior,
             loads.decay.prior,
+            loads.unison.prior,
             loads.ground.prior,
         ]
         ends = list(accumulate(map(len, priors), initial=0))
         parts = [slice(*pair) for pair in pairwise(ends)]
-        self.structural, self.noise, self.mismatch, self.profile = parts[:4]
-        self.level, self.decay, self.ground = parts[4:]
+        self.structural, self.noise, self.mismatch, self.profile, self.tilt = parts[:5]
+        self.level, self.decay, self.unison, self.ground = parts[5:]
         self.springs = slice(0, structure.springs)
         self.size = ends[-1]
 
@@ -75,6 +77,10 @@ class Model:
         reach = np.maximum(abs(self.rows @ shape), 0.3 / dynamics.floors)
         guess = 0.02 * dynamics.levels[-1] / 2000 * reach * dynamics.omega[0] ** self.orders
         return np.array([s.noise or g for s, g in zip(self.setup.sensors, guess, strict=True)])
+
+    def coherence_at(self, theta: Array, frequencies: Array) -> Coherence:
+        tilt = theta[self.tilt.start]
+        return self.loads.coherence(theta[self.decay], theta[self.unison], tilt, frequencies)
 
     def level_at(self, theta: Array, frequencies: Array) -> Array:
         factor = self.loads.level_factor(theta[self.level], frequencies)

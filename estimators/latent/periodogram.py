@@ -40,6 +40,11 @@ def usable_channels(segment: Array, on_ground: Array) -> Array:
     gaps = np.isnan(segment)
     moved = np.fmax.reduce(segment, axis=0) > np.fmin.reduce(segment, axis=0)
     usable = moved & (gaps.sum(axis=0) <= _MOST_MISSING * len(segment))
+    return spread_channels(usable, on_ground)
+
+
+def spread_channels(usable: Array, on_ground: Array) -> Array:
+    """As many of the usable sensors as a fit can afford, taken evenly from the list."""
     ground, floors = np.flatnonzero(usable & on_ground)[:2], np.flatnonzero(usable & ~on_ground)
     if not len(floors):
         return floors

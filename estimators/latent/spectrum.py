@@ -50,13 +50,9 @@ class Prediction:
 
         self._loading = shapes[loads.floors] * loads.gain(theta[model.profile])[:, None]
         self._by_floor = _apply(self._loading, self._by_mode)
-        self._exponent = loads.log_coherence(theta[model.decay], bins.centres)
-        self._coherence = np.exp(self._exponent)
-        factor = loads.level_factor(theta[model.level], bins.centres)[owners]
-        self._level = (nodes.weights * loads.typical_level(nodes.frequencies) * factor)[
-            :, None, None
-        ]
-        self._load_cross = _apply(self._coherence[owners], self._by_floor) * self._level
+        self._coherence = model.coherence_at(theta, bins.centres)
+        self._level = (nodes.weights * model.level_at(theta, nodes.frequencies))[:, None, None]
+        self._load_cross = _apply(self._coherence.matrix[owners], self._by_floor) * self._level
         self.load = self._products(self._by_floor, self._load_cross)
 
         self.ground = np.zeros_like(self.load)
@@ -86,7 +82,8 @@ class Prediction:
     def slopes(self, whitener: Array) -> tuple[Array, Array, Array]:
         """Packed W dS Wᴴ, each (parameters, bins, channels²), for the whitener W of each bin.
 
-        The three are by structure, by profile, and by each bin's own level, decay and ground.
+        The three are by structure, by profile and tilt, and by each bin's own level, decay, unison and
+        ground.
         """
         model, nodes, omega = self.model, self.nodes, self._omega
         each_node, back = whitener.swapaxes(1, 2)[nodes.owners], adjoint(whitener)
@@ -113,10 +110,21 @@ class Prediction:
         by_floor = _apply(self._loading, by_mode)
         floors = _pair_products(by_floor, load_cross.conj(), nodes.starts)
         profile = np.tensordot(model.loads.profile_basis.T, floors, 1)
-        fading = _apply((self._coherence * self._exponent)[nodes.owners], by_floor) * self._level
+        fading = _apply(self._coherence.by_decay[nodes.owners], by_floor) * self._level
         decay = pack(self._products(by_floor, fading))
+        pattern = self._coherence.pattern
+        total = _apply(pattern[None], by_floor) * self._level
+        unison = pack(self._products(_apply(pattern[None], by_floor), total))
+        unison *= self._coherence.common[:, None]
+        half = self._products(_apply((pattern * np.log(model.loads.speed))[None], by_floor), total)
+        tilt = pack(half + adjoint(half)) * self._coherence.extra[:, None]
+        profile = np.concatenate([profile, tilt[None]])
         ground = whiten(self.ground) if model.loads.has_ground else np.zeros_like(decay)
-        return np.concatenate(structural), profile, np.stack([whiten(self.load), decay, ground])
+        return (
+            np.concatenate(structural),
+            profile,
+            np.stack([whiten(self.load), decay, unison, ground]),
+        )
 
 
 def _apply(real: Array, values: Array) -> Array:

@@ -53,18 +53,20 @@ class Tracker:
             )
         return blocks
 
-    def review(self, belief: Gaussian | None = None) -> None:
-        """Adopt a new fit, follow the level of the load, and keep the gain up to date."""
+    def review(self, belief: Gaussian | None = None, trusted: bool = False) -> None:
+        """Adopt a new fit, follow the level of the load, and keep the gain up to date.
+
+        A fit lags the weather, so the level that the innovations found stands unless it is `trusted`.
+        """
         model, kalman = self.model, self.kalman
         theta, boost = self.theta, self.boost
         ratio = kalman.track[0] / max(kalman.track[1], 1e-300)
         if not 0.4 < ratio < 2:
-            boost = float(np.clip(boost * np.clip(ratio, 1e-3, 1e8), *_BOOST_RANGE))
+            boost, ratio = float(np.clip(boost * np.clip(ratio, 1e-3, 1e8), *_BOOST_RANGE)), 1
         if belief is not None:
             if boost != 1:
-                # The fit lags the weather, so the level that the innovations found stands.
                 boost *= np.exp(self._log_level(theta) - self._log_level(belief.mean))
-                boost = 1.0 if 0.4 < boost < 2.5 or not self._fitted else boost
+                boost = 1.0 if trusted or 0.4 < boost * ratio < 2.5 or not self._fitted else boost
             covariance = belief.covariance[model.structural, model.structural]
             if not self._fitted or self._differs(belief):
                 theta, self._covariance, self._fitted = belief.mean, covariance, True

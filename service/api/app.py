@@ -17,6 +17,11 @@ from service.api.problems import handle_problems
 from service.api.routes import alarms, buildings, frames, history, live, operations, tokens
 from service.building import Building
 
+# Routes are tried in order, so the busiest is first.
+ROUTERS = [
+    m.router for m in (frames, live, buildings, history, alarms, tokens, operations, dashboard)
+]
+
 _DESCRIPTION = """
 Live loads, motion, stiffness and damping of buildings, from a few sensors. Results are SI.
 
@@ -38,9 +43,8 @@ def create_app(context: Context) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.context = context
-    # Routes are tried in order, so the busiest is first.
-    for routes in (frames, live, buildings, history, alarms, tokens, operations, dashboard):
-        app.include_router(routes.router)
+    for router in ROUTERS:
+        app.include_router(router)
     handle_problems(app)
     if origins := context.settings.allowed_origins:
         app.add_middleware(

@@ -14,6 +14,7 @@ from service.pipeline.motion import MotionWatch
 from service.pipeline.results import Alarm, AlarmKind, Block, ParameterRow
 from service.pipeline.stiffness import StiffnessWatch
 
+_YOUNG_BASELINE = 600.0  # seconds
 _SILENT = "sensor-gateway"
 _FAULTS = {
     "dead": "sends nothing",
@@ -35,6 +36,7 @@ class Alarms:
         self.stiffness = StiffnessWatch(building.alarms.stiffness or 0.04)
         self.epoch = epoch  # changes of the building so far: one instant may see several alarms
         self._building = building
+        self._baseline_from: float | None = None
         self._losses: dict[str, dict[str, Any]] = {}  # kept while that alarm is turned off
 
     @property
@@ -79,16 +81,24 @@ class Alarms:
                 self._losses[key] = {"storey": change.storey, "mode": change.mode, "value": loss}
             else:
                 self._losses.pop(key, None)
+        if self._baseline_from is None and self.stiffness.baseline is not None:
+            self._baseline_from = row.time
         return self._match_losses(row.time)
+
+    def on_bad_samples(self, time: float) -> list[Alarm]:
+        """Recent samples have proved wrong. A baseline that may rest on them is learned again."""
+        young = self._baseline_from is not None and time - self._baseline_from < _YOUNG_BASELINE
+        return self.reset_baseline(time) if young else []
 
     def reset_baseline(self, time: float) -> list[Alarm]:
         self.stiffness.reset()
-        self._losses.clear()
+        self._losses, self._baseline_from = {}, None
         return self._match_losses(time)
 
     def take_stiffness(self, other: "Alarms") -> None:
         """Take over the baseline and the open stiffness alarms."""
         self.stiffness, self._losses = other.stiffness, other._losses
+        self._baseline_from = other._baseline_from
         self.open |= {key: other.open.pop(key) for key in self._losses if key in other.open}
 
     def on_faults(self, faults: Sequence[str], time: float) -> list[Alarm]:
@@ -125,6 +135,7 @@ class Alarms:
         description = {
             "open": self.open,
             "losses": self._losses,
+            "baseline_from": self._baseline_from,
             "epoch": self.epoch,
             "frequency": self.motion.frequency,
             "blind": self.motion.blind,
@@ -135,6 +146,7 @@ class Alarms:
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
         self.open = {key: Alarm(**fields) for key, fields in saved["open"].items()}
         self._losses, self.epoch = saved["losses"], saved["epoch"]
+        self._baseline_from = saved["baseline_from"]
         motion = self.motion
         motion.table = np.array(state["motion"])
         motion.frequency, motion.blind = saved["frequency"], saved["blind"]

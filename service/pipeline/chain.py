@@ -21,7 +21,7 @@ _FORGET_PERIODS = 100  # a gap this long leaves nothing of the motion before it
 
 
 class EstimationError(RuntimeError):
-    """The estimator gave a value that is not finite. Go on from a saved state, not this one."""
+    """The estimator broke down. Go on from a saved state, not this one."""
 
 
 class Chain:
@@ -30,8 +30,8 @@ class Chain:
         self.cleaner = Cleaner(building, keeps_offsets=self.estimator.estimates_offsets)
         self.alarms = Alarms(building, epoch)
         self._gains = np.array([sensor.gain for sensor in building.sensors])
-        period = building.sample_rate / building.dynamics.frequencies[0]
-        self._forget = round(_FORGET_PERIODS * period)
+        self._frequency = float(building.dynamics.frequencies[0])
+        self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
         self._shift: int | None = None  # grid row less the estimator's count of samples
 
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
@@ -48,7 +48,7 @@ class Chain:
         elif stretch.broken:
             self._interrupt(first, self._forget, grid, results)
         if stretch.relearn:
-            self.estimator.relearn()
+            self._relearn(float(time[0]), results)
         # Rounds end at fixed rows, so that what is decided there does not depend on the packets.
         done = 0
         while done < len(values):
@@ -79,7 +79,10 @@ class Chain:
     def _advance(self, values: Array, first: int, grid: Grid, results: Results) -> int:
         """Returns how many rows it took."""
         cleaned, eventful = self.cleaner.clean(values)
-        progress = self.estimator.advance(cleaned)
+        try:
+            progress = self.estimator.advance(cleaned)
+        except (np.linalg.LinAlgError, ArithmeticError) as error:
+            raise self._failure(f"broke down ({error})", grid.time(first)) from error
         self._publish(progress.estimates, grid, results)
         for parameters in progress.parameters:
             self._publish_parameters(parameters, grid, results)
@@ -91,12 +94,18 @@ class Chain:
         return len(cleaned)
 
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
+        # A method that has lost its way must not take the checks with it.
         frequency = float(self.estimator.parameters.frequency[0])
+        frequency = min(max(self._frequency / 4, frequency), 4 * self._frequency)
         self.alarms.motion.tune(frequency)
         if self.cleaner.end_round(frequency):
             self._interrupt(row, self._forget, grid, results)
-            self.estimator.relearn()
+            self._relearn(grid.time(row - 1), results)
         results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))
+
+    def _relearn(self, time: float, results: Results) -> None:
+        self.estimator.relearn()
+        results.alarms += self.alarms.on_bad_samples(time)
 
     def _interrupt(self, row: int, gap: int, grid: Grid, results: Results) -> None:
         """The sample at `row` comes so many samples after the last one."""
@@ -110,7 +119,7 @@ class Chain:
             return
         first = estimates.first + self._shift
         if not all_finite(estimates.values, estimates.std):
-            raise self._failure("an estimate", grid.time(first))
+            raise self._failure("gave an estimate that is not finite", grid.time(first))
         block = Block(grid.times(first, len(estimates)), estimates)
         results.blocks.append(block)
         results.alarms += self.alarms.on_estimates(block, first)
@@ -119,7 +128,7 @@ class Chain:
         assert self._shift is not None
         row = ParameterRow(grid.time(parameters.sample + self._shift), parameters)
         if not np.isfinite(np.hstack(list(parameters.fields().values()))).all():
-            raise self._failure("a parameter", row.time)
+            raise self._failure("gave a parameter that is not finite", row.time)
         results.parameters.append(row)
         # A sensor that may be reversed would pass for damage, or spoil the baseline.
         if not self.cleaner.polarity.undecided:
@@ -127,6 +136,6 @@ class Chain:
 
     def _failure(self, what: str, time: float) -> EstimationError:
         return EstimationError(
-            f"{self.estimator.method} gave {what} that is not finite near time {time:.3f}; "
+            f"{self.estimator.method} {what} near time {time:.3f}; "
             "check the sensors' units and scales and the model, or choose another method"
         )

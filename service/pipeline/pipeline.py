@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators import Parameters, State, StateError
+from estimators import Estimator, Parameters, State, StateError
 from estimators.arrays import Array
 from estimators.results import Spectra, table_width
 from service.building import Building
@@ -122,6 +122,11 @@ class Pipeline:
     def reset_baseline(self) -> Results:
         """Learn the stiffness baseline again, and clear the stiffness alarms."""
         return Results(alarms=self._chain.alarms.reset_baseline(self.time or 0.0))
+
+    @property
+    def estimator(self) -> Estimator:
+        """To be read, not advanced."""
+        return self._chain.estimator
 
     @property
     def parameters(self) -> Parameters:

@@ -63,8 +63,13 @@ def _stream(building: Building, aligner: Aligner) -> dict[str, Any]:
             )
     if counters.clock_steps:
         warnings.append(
-            f"A gateway's clock stepped back ({counters.clock_steps} in all). Its samples were "
-            "dropped until it had caught up, and are counted as late."
+            f"A gateway's clock jumped ({counters.clock_steps} in all). Where it stepped back, "
+            "its samples were dropped until it had caught up."
+        )
+    if counters.gaps + counters.clock_steps > 2 + counters.packets / (4 * len(aligner.sources)):
+        warnings.append(
+            "Many packets do not start where the one before ended. Check sample_rate, and that "
+            "start is the time of the first sample; for rough timestamps, raise stream.jitter."
         )
     if counters.late_samples:
         warnings.append(

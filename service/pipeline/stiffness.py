@@ -41,6 +41,8 @@ class StiffnessWatch:
         # Columns are storeys, then modes. Rows are log stiffness, its std and whether it is open.
         self._table = np.empty((3, 0))
         self._storeys = self._rows_seen = 0
+        self._bias = 0.0
+        self._damping = np.empty(0)  # raises nothing: kept so that it can be plotted against
 
     @property
     def baseline(self) -> dict[str, Any] | None:
@@ -49,6 +51,7 @@ class StiffnessWatch:
         logs, stds, _ = self._table
         stiffness, frequency = np.exp(logs[: self._storeys]), np.exp(logs[self._storeys :] / 2)
         found = {"frequency": frequency, "frequency_std": frequency * stds[self._storeys :] / 2}
+        found["damping_ratio"] = self._damping
         if self._storeys:
             found |= {"stiffness": stiffness, "stiffness_std": stiffness * stds[: self._storeys]}
         return {name: values.tolist() for name, values in found.items()}
@@ -64,9 +67,12 @@ class StiffnessWatch:
             if row.sample > 0 and (row.converged or known):
                 self._storeys = 0 if row.stiffness is None else len(row.stiffness)
                 self._table, self._rows_seen = np.array([logs, stds, 0 * logs]), 1
+                self._bias = row.model_error
             return []
         base, base_stds, was_open = self._table[0], self._table[1], self._table[2] > 0
         drop, doubt = base - logs, np.hypot(stds, base_stds)
+        # An error that both rows share cancels; only its change counts.
+        doubt[: self._storeys] = np.hypot(doubt[: self._storeys], row.model_error - self._bias)
         loss = -np.expm1(-drop)
         lost = (loss > self.limit) & (drop > _RAISE_STDS * doubt)
         is_open = lost | (was_open & (loss > self.limit / 2))
@@ -79,6 +85,8 @@ class StiffnessWatch:
         self._rows_seen += 1
         better = (stds < base_stds) & (abs(drop) < 2.5 * base_stds) & ~is_open
         better &= self._rows_seen <= _LEARNING_ROWS
+        if better[self._storeys] or not len(self._damping):
+            self._damping = row.damping_ratio[:_WATCHED_MODES]
         self._table = np.array(
             [np.where(better, logs, base), np.where(better, stds, base_stds), is_open]
         )
@@ -93,11 +101,16 @@ class StiffnessWatch:
         ]
 
     def save(self) -> State:
-        return {"table": self._table, "counts": np.array([self._storeys, self._rows_seen])}
+        return {
+            "table": self._table,
+            "damping": self._damping,
+            "counts": np.array([self._storeys, self._rows_seen, self._bias]),
+        }
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self._table = state["table"]
-        self._storeys, self._rows_seen = state["counts"].tolist()
+        self._table, self._damping = state["table"], state["damping"]
+        storeys, rows_seen, self._bias = state["counts"].tolist()
+        self._storeys, self._rows_seen = int(storeys), int(rows_seen)
 
 
 def _log_stiffness(row: Parameters) -> tuple[Array, Array]:
@@ -105,6 +118,5 @@ def _log_stiffness(row: Parameters) -> tuple[Array, Array]:
     logs, stds = 2 * np.log(frequency), 2 * row.frequency_std[:_WATCHED_MODES] / frequency
     if row.stiffness is None or row.stiffness_std is None:
         return logs, stds
-    # An error that every row shares cancels in a comparison of two.
     scatter = np.sqrt(np.maximum((row.stiffness_std / row.stiffness) ** 2 - row.model_error**2, 0))
     return np.r_[np.log(row.stiffness), logs], np.r_[scatter, stds]

@@ -69,7 +69,7 @@ def find_time(
     dated = [i for i in free if is_date(sample[i][0])]
     clocks = [i for i in free if is_time_of_day(sample[i][0])]
     stamps = [i for i in dated if any(map(has_time_of_day, sample[i]))]
-    counts = [i for i in free if names and is_time_name(names[i]) and is_number(sample[i][0])]
+    counts = _counting_columns(names, sample, free, step) if names else []
     if stamps:
         # Stamps that repeat are too coarse to beat a column of seconds beside them.
         if not counts or len(set(sample[stamps[0]])) == len(sample[stamps[0]]):
@@ -85,6 +85,18 @@ def find_time(
     if names is None and len(sample) > 1 and 0 in free and _rises_evenly(sample[0], step):
         return _counted(0, "", sample[0], [])
     return None
+
+
+def _counting_columns(
+    names: Sequence[str], sample: Sequence[Sequence[str]], free: list[int], step: float
+) -> list[int]:
+    """Columns of numbers that are headed as time, the surest first."""
+    numeric = [i for i in free if is_number(sample[i][0])]
+    named = [i for i in numeric if is_time_name(names[i])]
+    # T may be a temperature, and any heading may mention time.
+    named.sort(key=lambda i: fold(name_and_unit(names[i])[0]) == "t")
+    likely = [i for i in numeric if "time" in fold(names[i]) and _rises_evenly(sample[i], step)]
+    return sorted(named + likely, key=lambda i: not _rises_evenly(sample[i], step))
 
 
 def _counted(column: int, heading: str, cells: Sequence[str], notes: Sequence[str]) -> TimeColumn:
@@ -110,7 +122,7 @@ def _numbers(cells: Sequence[str]) -> Array:
 
 
 def _rises_evenly(cells: Sequence[str], step: float) -> bool:
-    """A first column with no heading is time if it looks like nothing else. Row numbers are not."""
+    """As time does. Row numbers do not count."""
     values = _numbers(cells)
     if len(values) < 3 or not np.isfinite(values).all():
         return False

@@ -1,6 +1,7 @@
 """Delimited text: CSV and its relatives, Campbell Scientific's TOA5 among them."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +12,17 @@ from service.records.columns import check_unit, fold, match_columns, name_and_un
 from service.records.layout import Layout, filled_width, find_layout, is_comment, is_value, split
 from service.records.stamps import find_time, is_time_name
 from service.records.text import read_lines
-from service.records.tracks import Rows, Track
+from service.records.tracks import RecordError, Rows, Track
 
 # A TOA5 logger writes these for a reading that failed or overflowed its two-byte number.
 _TOA5_MISSING = (-7999.0, 7999.0, -math.inf, math.inf)
 _REMARK_COLUMNS = {"comment", "comments", "note", "notes", "remark", "remarks", "event", "marker"}
 _SAMPLE_ROWS = 64
+_STATED_RATE = re.compile(
+    r"\W*(?:sampl(?:e|ing)[ _]?(?:rate|frequency)|output[ _]?rate|fs)"
+    r"(\W*k?hz)?\W+?(\d+(?:[.,]\d+)?)(?:\W*(k?hz)\b|\W*$)",
+    re.ASCII | re.IGNORECASE,
+)
 
 
 def open_table(
@@ -37,6 +43,8 @@ def open_table(
     taken = {i for i, name in enumerate(names) if is_sensor(name)}
     notes = [[unit for _, unit in column] for column in units]
     time = find_time(names if header else None, sample, notes, taken, step)
+    if time is None:
+        _check_stated_rate(path, head[: layout.first_line - 1], 1 / step)
     free = [
         i
         for i in range(len(names))
@@ -65,6 +73,21 @@ def open_table(
             yield reader.read(chunk.part(max(layout.first_line - chunk.first, 0)))
 
     return [Track(path, tuple(columns), read, device_clock=bool(time and time.device_clock))]
+
+
+def _check_stated_rate(path: Path, preamble: list[str], rate: float) -> None:
+    """With no time column, a rate in the notes above the table is the only check there is."""
+    for number, line in enumerate(preamble, 1):
+        if found := _STATED_RATE.match(line):
+            stated = float(found[2].replace(",", "."))
+            stated *= 1000 if "khz" in f"{found[1]}{found[3]}".lower() else 1
+            if not math.isclose(stated, rate, rel_tol=0.001):
+                raise RecordError(
+                    path,
+                    f"the file states {stated:g} Hz and has no time column, but the building's "
+                    f"sample_rate is {rate:g} Hz; correct the one that is wrong",
+                    number,
+                )
 
 
 def _sample(head: list[str], layout: Layout, width: int) -> list[list[str]]:

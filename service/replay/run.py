@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from estimators import UnsuitableError
+from estimators.results import table_width
 from service.building import Building
 from service.errors import UserError
-from service.packets import Packet
+from service.packets import EARLIEST, Packet
 from service.pipeline import EstimationError, Pipeline, Results
 from service.records import read_packets
 from service.replay.outputs import Format, Outputs
@@ -22,24 +23,22 @@ def replay(
     records: Sequence[Path],
     out: Path,
     form: Format = "csv",
-    progress: Callable[[float], None] | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> dict[str, Any]:
     """Write the results into `out` and return the summary. On a failure `out` keeps its files."""
-    building = _offline(building)
-    rows = min(4096, _BLOCK_VALUES // (5 * building.structure.floors))
-    packets = read_packets(building, records, rows=rows, progress=progress)
     try:
-        pipeline = Pipeline(building)
-        out.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".replay-", dir=out) as scratch:
-            summary = _write(pipeline, packets, Path(scratch), form)
-            _move(sorted(Path(scratch).iterdir()), out, records)
-    except (UnsuitableError, EstimationError) as error:
+        pipeline = Pipeline(offline(building))
+    except UnsuitableError as error:
         raise UserError(str(error)) from error
+    stream = run_records(pipeline, records, progress)
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".replay-", dir=out) as scratch:
+        summary = _write(pipeline, stream, Path(scratch), form)
+        _move(sorted(Path(scratch).iterdir()), out, records)
     return summary
 
 
-def _offline(building: Building) -> Building:
+def offline(building: Building) -> Building:
     """Files have no gateway that could fall silent, and none of them should count as late."""
     wait = min(max(building.stream.wait, 5, 64 / building.sample_rate), 600)
     alarms = building.alarms.model_copy(update={"silence": None})
@@ -47,11 +46,29 @@ def _offline(building: Building) -> Building:
     return building.model_copy(update={"alarms": alarms, "stream": stream})
 
 
+def run_records(
+    pipeline: Pipeline, records: Sequence[Path], progress: Callable[[float], object] | None = None
+) -> Iterator[Results]:
+    """Everything that a pipeline of an `offline` building gives. Headers are checked at once."""
+    rows = min(4096, _BLOCK_VALUES // table_width(pipeline.building.structure.floors))
+    return _run(pipeline, read_packets(pipeline.building, records, rows=rows, progress=progress))
+
+
+def _run(pipeline: Pipeline, packets: Iterable[Packet]) -> Iterator[Results]:
+    try:
+        for packet in packets:
+            # Packets come in the order of their starts, so each is taken to arrive at its own.
+            yield pipeline.push(packet, packet.start - EARLIEST)
+        yield pipeline.finish()
+    except EstimationError as error:
+        raise UserError(str(error)) from error
+
+
 def _write(
-    pipeline: Pipeline, packets: Iterable[Packet], folder: Path, form: Format
+    pipeline: Pipeline, stream: Iterable[Results], folder: Path, form: Format
 ) -> dict[str, Any]:
     outputs, report = Outputs(folder, form), Report(pipeline.building)
-    for results in _run(pipeline, packets):
+    for results in stream:
         outputs.add(results)
         report.add(results)
     if not outputs.rows:
@@ -59,15 +76,6 @@ def _write(
     status = pipeline.status()
     report.write(folder / "report.html", status, pipeline.spectra)
     return outputs.close(pipeline.building.id, status)
-
-
-def _run(pipeline: Pipeline, packets: Iterable[Packet]) -> Iterator[Results]:
-    """Packets come in the order of their starts, so each is taken to arrive at its own."""
-    first = None
-    for packet in packets:
-        first = packet.start if first is None else first
-        yield pipeline.push(packet, packet.start - first)
-    yield pipeline.finish()
 
 
 def _move(files: Sequence[Path], out: Path, records: Sequence[Path]) -> None:

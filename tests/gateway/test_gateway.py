@@ -72,9 +72,9 @@ def test_retry_after_is_honoured_and_order_kept(scripted):
 
 def test_a_login_page_does_not_count_as_delivery(scripted):
     scripted.answers.append((200, {}, b"<html>Welcome to the guest network"))
-    with Gateway(scripted.url, "tower", 1) as gateway:
-        with pytest.raises(GatewayError, match="does not answer as Swayline does"):  # noqa: PT012
-            gateway.add(0, {"roof": 1})
+    with Gateway(scripted.url, "tower", 1, batch=60) as gateway:
+        gateway.add(0, {"roof": 1})
+        with pytest.raises(GatewayError, match="does not answer as Swayline does"):
             gateway.flush()
     assert [body["start"] for _, body in scripted.requests] == [0, 0]
 
@@ -90,7 +90,7 @@ def test_the_spool_carries_unsent_packets_through_a_restart(feed, tmp_path):
     spool = tmp_path / "spool"
     gateway = feed.gateway(f"http://127.0.0.1:{free_port()}", spool=spool)
     add(gateway, 0, 50)
-    with pytest.raises(GatewayError, match="cannot use .* as the spool"):
+    with pytest.raises(GatewayError, match="as the spool"):
         feed.gateway(spool=spool)
     with pytest.raises(GatewayError, match="50 packets are still unsent"):
         gateway.close(timeout=0.1)

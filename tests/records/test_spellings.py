@@ -75,8 +75,10 @@ SPELLINGS = {
     "column of text": [HEADER + ",state"] + [line + ',"ok, calm"' for line in BODY],
     "rare comments": [HEADER + ",Comment", BODY[0] + ",start", *BODY[1:]],
     "row numbers": ["," + HEADER] + [f"{i},{line}" for i, line in enumerate(BODY)],
+    "temperature beside the time": ["T," + HEADER] + [f"21.5,{line}" for line in BODY],
+    "stated rate": ["Sample rate;0,05 kHz", *lines(None, False, "roof,drift 1", ";")],
     "no time column": lines(times=False, header="roof,drift 1"),
-    "no time column, with empty rows": lines(times=False, header="roof,drift 1\n") + ["", ","],
+    "no time column, with empty rows": [*lines(times=False, header="roof,drift 1\n"), "", ","],
 }
 
 
@@ -165,6 +167,10 @@ REFUSALS = {
         *["3.116\t5", "870\t6"] * 9,
     ],
     "line 3: with no time column, this empty row could be": ["roof,drift 1", "1,2", ",", "3,4"],
+    "line 1: the file states 100 Hz and has no time column": [
+        "# Sampling rate (Hz): 100",
+        *lines(times=False, header="roof,drift 1"),
+    ],
     "columns 2 and 3 both answer to 'roof'": lines(header="time,Roof,ROOF"),
     "none of its columns ('a', 'b')": lines(header="time,a,b"),
     "found no rows of numbers": [HEADER],

@@ -29,6 +29,7 @@ STAMPS = [
     ("Time [ms]", counted(40, 20), 0.04),
     ("t_us", counted(0, 20_000), 0),
     ("Zeit (s)", counted(-1, 0.02), -1),
+    ("Logger time since start", counted(7, 0.02), 7),
     ("when", dated("%Y-%m-%dT%H:%M:%S.%fZ"), UNIX),
     ("time", dated("%Y-%m-%d %H:%M:%S.%f"), UNIX),
     ("time", dated("%Y-%m-%dT%H:%M:%S.%f+02:00", 2), UNIX),
@@ -89,6 +90,14 @@ def test_lost_rows_become_missing_samples_in_their_places(tmp_path_factory, lost
     path = save(tmp_path_factory.getbasetemp(), lines(table[kept], times, "time,roof"))
     table[~kept] = np.nan
     assert_reads_as(read(building("roof", rate=120), path), table, rate=120)
+
+
+def test_rows_lost_between_whole_second_stamps_shift_only_their_second(tmp_path):
+    table, kept = values(1000, 1), np.ones(1000, dtype=bool)
+    kept[420:423] = False
+    path = save(tmp_path, lines(table[kept], np.flatnonzero(kept) // 50, "time,roof"))
+    table[420:450] = np.vstack([table[423:450], np.full((3, 1), np.nan)])
+    assert_reads_as(read(building("roof"), path), table)
 
 
 def test_a_gap_of_a_year_is_not_filled(tmp_path):

@@ -65,7 +65,7 @@ def test_noise_is_in_the_unit_and_scale_leads_to_the_unit():
 @pytest.mark.parametrize(
     ("path", "value", "field", "cause"),
     [
-        ("structure.masses.1", -1, "masses[1]", "greater than"),
+        ("structure.masses.1", -1, "structure.masses[1]", "greater than"),
         ("structure.heights", [4, 4], "structure", "heights has 2 entries"),
         ("sensors.0.floor", 4, "building", "floors are 1 to 3"),
         ("sensors.0.unit", "mm", "sensors[0]", "measures displacement, not acceleration"),
@@ -92,7 +92,7 @@ def test_an_impossible_building_is_refused_with_its_cause(path, value, field, ca
     with pytest.raises(ValidationError) as caught:
         Building.model_validate(described)
     ((found, message),) = explain(caught.value)
-    assert found.endswith(field)
+    assert found == field
     assert cause in message
 
 

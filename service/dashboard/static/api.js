@@ -1,7 +1,6 @@
 // Calls to the service. Addresses are relative, so the page also works under a proxy's prefix.
 
 const KEY = "swayline.token";
-const PATIENCE = 30_000; // ms
 
 export class ApiError extends Error {
   /** `status` is 0 when the service could not be reached. */
@@ -42,8 +41,8 @@ async function call(path, query, options, bearer) {
   throw new ApiError(response.status, detail ?? `the service answered ${response.status}`);
 }
 
-export async function get(path, query = {}, bearer = token()) {
-  return (await call(path, query, { signal: AbortSignal.timeout(PATIENCE) }, bearer)).json();
+export async function get(path, query = {}, { bearer = token(), patience = 60 } = {}) {
+  return (await call(path, query, { signal: AbortSignal.timeout(1000 * patience) }, bearer)).json();
 }
 
 export async function post(path, body) {

@@ -26,8 +26,6 @@ export const keepRows = (block, keep) => mapFields(block, (rows) => rows.filter(
 /** One floor's, storey's or mode's values; or a total's, when `index` is left out. */
 export const column = (rows, index) => (index === undefined ? rows : rows?.map((row) => row[index])) ?? [];
 
-export const indexOfLargest = (values) => values.reduce((best, value, i) => (value > values[best] ? i : best), 0);
-
 /** The lowest and highest value of each column, over several lists of rows. */
 export function extremes(...lists) {
   const [low, high] = [[], []];

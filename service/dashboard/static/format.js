@@ -40,16 +40,22 @@ export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const inUnit = (value, { size }, digits) => number(known(value) ? value / size : null, digits);
 export const quantity = (value, as, digits) => (known(value) ? `${inUnit(value, as, digits)} ${as.label}` : "–");
 
-/** A value with the half-width of its 95% interval. */
-export function uncertain(value, std, as, digits) {
-  if (!(std > 0)) return quantity(value, as, digits);
-  return `${inUnit(value, as, digits)} ± ${quantity(Z95 * std, as, 2)}`;
+/** A value and the half-width of its 95% interval, both rounded where the latter has two digits. */
+export function withInterval(value, std, as) {
+  if (!known(value) || !(std > 0)) return [inUnit(value, as, 4), as.label];
+  const half = (Z95 * std) / as.size;
+  const places = Math.max(0, 1 - Math.floor(Math.log10(half)));
+  const fixed = { minimumFractionDigits: places, maximumFractionDigits: places, signDisplay: "negative" };
+  const show = (x) => (places > 6 ? number(x) : x.toLocaleString("en-US", fixed).replace("-", "−"));
+  return [show(value / as.size), `± ${show(half)} ${as.label}`];
 }
+
+export const uncertain = (value, std, as) => (known(value) ? withInterval(value, std, as).join(" ") : "–");
 
 export function change(value, reference) {
   if (!known(value) || !known(reference)) return "–";
   const percent = 100 * (value / reference - 1);
-  return `${percent < 0 ? "−" : "+"}${Math.abs(percent).toFixed(1)}%`;
+  return `${percent < 0 ? "−" : "+"}${Math.abs(percent).toFixed(1)}%`.replace(/^.0\.0%$/, "0.0%");
 }
 
 // A record without a clock counts seconds from 0, which would otherwise read as 1970.

@@ -171,7 +171,8 @@ class Aligner:
     def _assemble(self, parts: list[tuple[int, Array, list[int]]]) -> list[Stretch]:
         grid, counters = self.grid, self.context.counters
         longest = min(self.context.policy.max_gap * grid.rate, self._capacity)
-        stretches, spans = [], []
+        stretches = []
+        spans: list[list[int]] = []
         for first, values, _ in parts:
             gap = first - grid.cursor
             if gap > 0:

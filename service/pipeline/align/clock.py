@@ -7,7 +7,7 @@ from enum import Enum
 MEMORY = 600.0  # seconds of timestamps that the fit remembers
 EXACT = 0.01  # a timestamp this near to a sample's place is on it
 MAX_SLEW = 5e-4  # a phase is corrected no faster, so frequencies stay true to 0.05%
-MAX_RATE_ERROR = 0.06
+MAX_RATE_ERROR = 0.25
 _LEAST_STAMPS = 4
 _HARMFUL_RATE_CHANGE = 1e-3
 

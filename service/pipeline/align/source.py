@@ -183,6 +183,7 @@ class Source:
         slack = max(self.context.policy.jitter * grid.rate, 0.5) if alone else 0.0
         correction = clock.observe(stamp, length, grid.rate, slack)
         if correction is not Correction.SMOOTH:
+            self.context.counters.clock_steps += correction is Correction.PHASE
             self.track.resume(clock)
             grid.breaks.append([self.track.frontier, int(correction is Correction.RATE)])
         self.track.add(clock, piece.values)

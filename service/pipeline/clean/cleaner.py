@@ -132,6 +132,6 @@ class Cleaner:
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        scene, channels = np.split(np.array(state["channels"], np.float64), [len(SCENE)])
+        scene, channels = np.split(np.array(state["channels"], np.float64), [SCENE.itemsize // 8])
         self._scene, self._channels = scene.view(SCENE), channels.view(CHANNEL)
         self.polarity.restore(state)

@@ -18,7 +18,8 @@ const [units, floors, limits] = [unitsFor(building), building.structure.heights.
 const BY_FLOOR = ["load", "displacement", "velocity", "acceleration", "drift"];
 const partial = status.static_observed === false ? " Dynamic part only." : "";
 const sizes = (field) => peaks[field].peak.map((value) => value && Math.abs(value));
-const peak = (field, index) => uncertain(peaks[field].peak[index], peaks[field].peak_std[index], units[field]);
+const peakStd = (field, index) => peaks[field].peak_std[index];
+const peak = (field, index) => uncertain(peaks[field].peak[index], peakStd(field, index), units[field]);
 
 function profileCard(title, note, figure, options) {
   const chart = new Chart(title, { eager: true, tall: true });
@@ -56,7 +57,7 @@ function peakTable() {
 
 function stiffnessTable() {
   const [values, stds] = [parameters.stiffness.at(-1), parameters.stiffness_std.at(-1)];
-  const show = (value, std) => uncertain(value, std, units.stiffness, 4);
+  const show = (value, std) => uncertain(value, std, units.stiffness);
   const rows = building.structure.stiffnesses.map((given, i) => [
     i + 1,
     show(values[i], stds[i]),
@@ -92,11 +93,11 @@ document.querySelector("main").replaceChildren(
     element("p.muted", {}, `Swayline report on ${duration(end - start)} of record, from ${moment(start)} to ${moment(end)}.`),
   ),
   element("div.notices", {}, verdict(), trustNotices(building, status)),
-  element("div.tiles", {}, responseTiles({ units, peaks: sizes, status }), frequencyTile(parameters, status.baseline, units)),
+  element("div.tiles", {}, responseTiles({ units, peaks: sizes, peakStd, status }), frequencyTile(parameters, status.baseline, units)),
   element(
     structure.profile ? "div.grid" : "div.grid.no-storeys",
     {},
-    alarms.length ? card("whole", "Alarms", [], alarmTable(alarms)) : null,
+    alarms.length ? card("whole", "Alarms", [], alarmTable(alarms, units)) : null,
     profileCard("Floor loads", "The mean and the range of the record.", loadProfile, { unit: units.load, name: "Mean", ...peaks.load, load: peaks.load.mean }),
     profileCard("Drift by storey", "The peak of the record.", driftProfile, { unit: units.drift, peak: sizes("drift"), limit: limits.drift }),
     structure.profile,

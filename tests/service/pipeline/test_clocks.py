@@ -17,6 +17,7 @@ from tests.support.streams import (
     in_wind,
     packet,
     packets,
+    raised,
     run,
 )
 
@@ -100,6 +101,23 @@ def test_a_wrong_rate_does_not_read_as_stiffness(jitter):
     stream = pipeline.status()["stream"]
     assert stream["gateways"][0]["sample_rate"] == pytest.approx(52, abs=0.002)
     assert "+4.00%" in stream["warnings"][0]
+
+
+@pytest.mark.parametrize("rate", [25, 45, 55, 100])
+@pytest.mark.parametrize("size", [10, 100])
+def test_a_rate_that_is_far_off_is_reported(rate, size):
+    pipeline = Pipeline(building())
+    feed(pipeline, packets(in_wind()[: 12 * size], size, rate=rate))
+    pipeline.release()
+    warnings = " ".join(pipeline.status()["stream"]["warnings"])
+    assert "Check sample_rate" in warnings or f"samples at {rate} Hz" in warnings
+
+
+def test_a_baseline_learned_at_a_wrong_rate_raises_no_alarm():
+    pipeline = Pipeline(building())
+    results = feed(pipeline, packets(in_wind(360, 48), 2000, rate=48))
+    assert raised(results, "stiffness") == []
+    assert pipeline.status()["baseline"]["stiffness"] == pytest.approx([3e7] * 3, rel=0.02)
 
 
 def test_a_small_step_of_the_clock_is_not_taken_for_a_rate(bench):

@@ -67,8 +67,9 @@ function styled({ xaxis, yaxis, empty = "No data", ...layout }, colours, data) {
     fixedrange,
     gridcolor: colours.line,
     zerolinecolor: colours.faint,
-    exponentformat: "power",
+    exponentformat: "e", // a raised exponent needs an inline style, which the page's policy forbids
     minexponent: 5,
+    ticklabelstandoff: 3,
     title: { text: title, standoff: 6, font: { size: 11 } },
     ...rest,
   });
@@ -77,7 +78,7 @@ function styled({ xaxis, yaxis, empty = "No data", ...layout }, colours, data) {
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "rgba(0,0,0,0)",
     font: { family: colours.family, size: 11, color: colours.muted },
-    margin: { l: 54, r: 10, t: 24, b: 38 },
+    margin: { l: 58, r: 10, t: 24, b: 38 },
     showlegend: filled,
     legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false, traceorder: "normal" },
     hoverlabel: { bgcolor: colours.card, bordercolor: colours.faint, font: { color: colours.text } },

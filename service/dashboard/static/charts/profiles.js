@@ -69,6 +69,8 @@ export function stiffnessProfile(colours, { floors, unit, row, model, baseline, 
     line: { width: 0 },
     opacity: 1,
   };
+  // An axis that spanned less than this would make noise look like damage.
+  const include = values.length ? [0.9 * Math.min(...values), 1.1 * Math.max(...values)] : undefined;
   const [[lows, heights], [highs]] = [stepped(low), stepped(high)];
   return {
     data: [
@@ -76,6 +78,6 @@ export function stiffnessProfile(colours, { floors, unit, row, model, baseline, 
       band("95%", heights, [lows, highs], colours.band, true),
       line(name, ...stepped(scaled(reference, unit)), colours.second, { dash, width: 1.3 }, { hoverinfo: "skip" }),
     ],
-    layout: layout(`Stiffness (${unit.label})`, "Storey", floors),
+    layout: layout(`Stiffness (${unit.label})`, "Storey", floors, { autorangeoptions: { include } }),
   };
 }

@@ -1,6 +1,6 @@
 // Figures over time, and over frequency.
 
-import { column } from "../blocks.js";
+import { column, extremes } from "../blocks.js";
 import { capital, isDate, iso, known } from "../format.js";
 import { band, hover, interval, line, scaled } from "./traces.js";
 
@@ -51,10 +51,26 @@ function level(name, axis, values, color, dash) {
   return line(name, ends.length ? x : [], y, color, { dash, width: 1.3 }, { hoverinfo: "skip" });
 }
 
-function alarmMarks(colours, times, place) {
-  const stroke = { color: colours.alarm, width: 1, dash: "dot" };
-  const text = { text: "Alarm", textposition: "end", textangle: 0, xanchor: "left", yanchor: "top", padding: 3, font: { color: colours.alarm, size: 10 } };
-  return times.slice(0, 12).map((time) => ({ type: "line", x0: place(time), x1: place(time), yref: "paper", y0: 0, y1: 1, line: stroke, label: text }));
+/** Keep an axis near these lists of values: within a share of their span, and `extra`. */
+function within(lists, unit, share, extra = 0) {
+  const { low: [low], high: [high] } = extremes(...lists);
+  const margin = share * (high - low) + extra;
+  const [clipmin, clipmax] = scaled([low - margin, high + margin], unit);
+  return margin > 0 ? { clipmin, clipmax } : {};
+}
+
+/** A line at each alarm, but only one for those too close to tell apart. */
+function alarmMarks(colours, times, start, end, place) {
+  const apart = [];
+  for (const time of times.toSorted((a, b) => a - b)) {
+    if (time >= start && time <= end && !(time - apart.at(-1) < 0.02 * (end - start))) apart.push(time);
+  }
+  const style = { type: "line", layer: "below", yref: "paper", y0: 0, y1: 1, line: { color: colours.alarm, width: 1, dash: "dot" } };
+  const name = { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3, font: { color: colours.alarm, size: 10 } };
+  return apart.map((time, i) => {
+    const crowded = time - (apart[i - 1] ?? -Infinity) < 0.12 * (end - start);
+    return { ...style, x0: place(time), x1: place(time), label: { ...name, text: crowded ? "" : "Alarm" } };
+  });
 }
 
 /** A load or a motion: detailed where `estimates` reach, and as ten-minute `statistics` elsewhere. */
@@ -74,11 +90,16 @@ export function responseSeries(colours, { view, field, index, unit, limit, alarm
       line("Mean", x, measure("mean"), colours.text, { width: 1 }, hover(`%{x}<br>%{y:.4~r} ${unit.label}`)),
     );
   }
-  if (known(limit) && view.estimates.time.length + (view.statistics?.time.length ?? 0)) {
-    data.push(level("Limit", axis, scaled([limit, -limit], unit), colours.alarm, "dash"));
-  }
-  const yaxis = { title: label(field, unit), uirevision: `${field}${index}${view.start}` };
-  const shapes = alarmMarks(colours, alarms.filter((time) => time >= view.start && time <= view.end), place);
+  const [values, stds] = [field, `${field}_std`].map((name) => column(view.estimates[name], index));
+  const spans = ["min", "max"].map((name) => column(view.statistics?.[`${field}_${name}`], index));
+  // A limit far above the motion would flatten it.
+  const limits = known(limit) && extremes(values, ...spans).peak[0] > limit / 4 ? [limit, -limit] : [];
+  data.push(level("Limit", axis, scaled(limits, unit), colours.alarm, "dash"));
+  // So would the band of a filter's first instants: the usual band fits, and a far wider one runs off.
+  const usual = stds.filter(known).sort((a, b) => a - b)[Math.floor(0.9 * stds.length)] ?? 0;
+  const autorangeoptions = within([values, ...spans, limits], unit, 0.25, 2.2 * usual);
+  const yaxis = { title: label(field, unit), uirevision: `${field}${index}${view.start}`, autorangeoptions };
+  const shapes = alarmMarks(colours, alarms, view.start, view.end, place);
   return { data, layout: { xaxis: axis, yaxis, shapes, uirevision: view.live ? undefined : `${view.start}` } };
 }
 
@@ -88,14 +109,21 @@ export function parameterSeries(colours, { block, field, index, unit, baseline, 
   const { place, axis } = timeAxis(start, end);
   const { traces, x, values } = estimateTraces(colours, block, { field, index, unit, place, gap: 1800, width: 2 });
   const count = block[field]?.[0]?.length ?? 0;
-  if (others && count > 1 && count <= MOST_OTHERS) {
+  const withOthers = others && count > 1 && count <= MOST_OTHERS;
+  // The starting model's band would flatten all that follows, so it may run off the chart.
+  const [own, stds] = [field, `${field}_std`].map((name) => column(block[name], index));
+  const shown = [withOthers ? block[field].flat() : own, ...interval(own.slice(1), stds.slice(1)), [baseline]];
+  const autorangeoptions = own.length > 1 ? within(shown, unit, 0.1) : {};
+  if (autorangeoptions.clipmin < 0) autorangeoptions.clipmin = 0;
+  traces[0].showlegend = false;
+  if (withOthers) {
     const rest = [...Array(count).keys()].filter((other) => other !== index);
     const [xs, ys] = [rest.flatMap(() => [...x, null]), rest.flatMap((other) => [...values(field, other), null])];
     traces.unshift(line("Others", xs, ys, colours.faint, { width: 0.8 }, { hoverinfo: "skip", legendrank: 2000 }));
   }
   if (known(baseline)) traces.push(level("Baseline", axis, scaled([baseline], unit), colours.second, "dash"));
-  const shapes = alarmMarks(colours, alarms.filter((time) => time >= start && time <= end), place);
-  const yaxis = { title: label(field, unit), zeroline: false, uirevision: index + 1, ...(field === "damping_ratio" && { rangemode: "nonnegative" }) };
+  const shapes = alarmMarks(colours, alarms, start, end, place);
+  const yaxis = { title: label(field, unit), zeroline: false, uirevision: index + 1, autorangeoptions };
   return { data: traces, layout: { xaxis: { ...axis, nticks: 5 }, yaxis, shapes, uirevision: field } };
 }
 
@@ -111,8 +139,8 @@ export function spectrum(colours, { spectra, sensor }) {
       trace("Modelled", "modelled", colours.second, { width: 1.8, dash: "dash" }),
     ],
     layout: {
-      xaxis: { title: "Frequency (Hz)", type: "log", dtick: "D2", minorloglabels: "complete" },
-      yaxis: { title: `Density, ${SI[sensor.quantity]}`, type: "log", minexponent: 1, nticks: 6 },
+      xaxis: { title: "Frequency (Hz)", type: "log", dtick: "D2", minorloglabels: "complete", tickformat: "~g" },
+      yaxis: { title: `Density, ${SI[sensor.quantity]}`, type: "log", tickformat: ".0e", minorloglabels: "none", nticks: 6 },
       uirevision: `${index}`,
       empty: "No spectrum for this sensor",
     },

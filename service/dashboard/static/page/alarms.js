@@ -1,7 +1,7 @@
 // Alarms: a notice for each open one, and the table of recent ones.
 
-import { badge, caption, element, notice, prose, table } from "../dom.js";
-import { capital, duration, moment, plural, sentence } from "../format.js";
+import { badge, caption, element, notice, table } from "../dom.js";
+import { capital, duration, moment, plural, quantity, sentence } from "../format.js";
 
 const MOST_NOTICES = 3;
 
@@ -20,18 +20,18 @@ export function alarmNotices(alarms) {
 }
 
 /** `actions(alarm)` gives the buttons of its row. */
-export function alarmTable(alarms, actions) {
+export function alarmTable(alarms, units, actions) {
   if (!alarms.length) return caption("No alarm has been raised.");
   const ordered = alarms.toSorted((a, b) => isOpen(b) - isOpen(a) || b.time - a.time);
-  const rows = ordered.map((alarm) => [
-    isOpen(alarm) ? badge("alarm", "Open") : badge("idle", "Cleared"),
-    prose(
-      sentence(alarm.message),
-      caption(moment(alarm.time), isOpen(alarm) ? "" : `, for ${duration(alarm.cleared - alarm.time)}`),
-      alarm.acknowledged && caption(acknowledgement(alarm.acknowledged)),
-      actions && element("div.row", {}, actions(alarm)),
-    ),
-  ]);
+  const rows = ordered.map((alarm) => {
+    const peak = alarm.peak && ` Peak ${quantity(alarm.peak, alarm.kind === "drift" ? units.drift : units.acceleration)}.`;
+    const lasted = isOpen(alarm) ? "" : `, for ${duration(alarm.cleared - alarm.time)}`;
+    const words = [sentence(alarm.message), peak, " ", element("span.caption", {}, `At ${moment(alarm.time)}${lasted}.`)];
+    return [
+      isOpen(alarm) ? badge("alarm", "Open") : badge("idle", "Cleared"),
+      element("td.prose.wide", {}, words, alarm.acknowledged && caption(acknowledgement(alarm.acknowledged)), actions && element("div.row", {}, actions(alarm))),
+    ];
+  });
   return table(["State", "Alarm"], rows);
 }
 

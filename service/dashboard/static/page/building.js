@@ -14,14 +14,15 @@ import { responseCards } from "./responses.js";
 import { faultySensors, sensorHealth } from "./sensors.js";
 import { structureCards } from "./structure.js";
 
-const LEAST_PAUSE = 1000; // ms between redraws
-const BUSY_SHARE = 0.1; // of the time that redrawing may take; a slow device redraws less often
+const [LEAST_PAUSE, LONGEST_PAUSE] = [1000, 4000]; // ms between redraws
+const BUSY_SHARE = 0.15; // of the time that redrawing may take; a slow device redraws less often
 
 export function showBuilding(main, signal, building, access, reload) {
   const { id } = building;
   const [path, floors, units] = [`buildings/${id}`, building.structure.heights.length, unitsFor(building)];
   const admin = access.role === "admin";
-  let [past, request, message, timer, nextDraw] = [null, 0, null, null, 0];
+  let [past, request, message, timer] = [null, 0, null, null];
+  let [drawn, cost, pause] = [0, 0, LEAST_PAUSE];
 
   const feed = new Feed(id, signal, schedule, () => signal.aborted || reload());
   const ranges = rangePicker(
@@ -64,7 +65,7 @@ export function showBuilding(main, signal, building, access, reload) {
   }
 
   function schedule() {
-    timer ??= setTimeout(draw, nextDraw - performance.now());
+    timer ??= setTimeout(draw, drawn + pause - performance.now());
   }
 
   function draw() {
@@ -85,12 +86,14 @@ export function showBuilding(main, signal, building, access, reload) {
       alarmNotices(feed.alarms),
       status.state === "waiting" ? [] : trustNotices(building, status),
     );
-    const pause = Math.max(LEAST_PAUSE, nextDraw - began) / 1000;
-    responses.update({ ...shown, lag: 1.5 * (feed.interval + pause) });
+    responses.update({ ...shown, lag: 1.5 * (feed.interval + pause / 1000) });
     structure.update(shown);
-    fill(alarms, alarmTable(feed.alarms, alarmActions));
+    fill(alarms, alarmTable(feed.alarms, units, alarmActions));
     fill(sensors, sensorHealth(building, status, units));
-    nextDraw = began + Math.max(LEAST_PAUSE, (performance.now() - began) / BUSY_SHARE);
+    // One slow redraw, such as the first, is no reason to slow down; two in a row are.
+    const spent = performance.now() - began;
+    pause = Math.min(LONGEST_PAUSE, Math.max(LEAST_PAUSE, Math.min(cost, spent) / BUSY_SHARE));
+    [drawn, cost] = [view.estimates.time.length > 1 ? began : began - pause + 200, spent];
   }
 
   /** `reading` is the promise of a view, or null for the live one. The latest request wins. */

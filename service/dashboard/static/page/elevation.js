@@ -1,6 +1,5 @@
 // The building from the side, swaying with the estimate, with its loads and its sensors.
 
-import { extremes } from "../blocks.js";
 import { caption } from "../dom.js";
 import { count, number, quantity } from "../format.js";
 
@@ -25,10 +24,10 @@ function shape(tag, attributes, ...children) {
   return node;
 }
 
-/** The next 1, 2 or 5 times a power of ten: scales then seldom change. */
-function roundUp(value) {
+/** The next round number: a scale then seldom changes. */
+function roundUp(value, factors = [1, 1.5, 2, 3, 4, 6, 8, 10]) {
   const power = 10 ** Math.floor(Math.log10(value));
-  return [1, 2, 5, 10].find((factor) => factor * power >= value) * power;
+  return factors.find((factor) => factor * power >= value) * power;
 }
 
 export class Elevation {
@@ -45,7 +44,7 @@ export class Elevation {
     const names = ["walls", "slabs", "flagged", "arrows", "sensors", "faulty"];
     this.layers = Object.fromEntries(names.map((name) => [name, shape("path", { class: name })]));
     this.layers.slabs.setAttribute("stroke-width", Math.min(1.2, 20 / levels.length));
-    const every = roundUp(levels.length / 12);
+    const every = roundUp(Math.max(1, levels.length / 12), [1, 2, 5, 10]);
     const labels = this.y.flatMap((y, floor) => (floor && floor % every === 0 ? [shape("text", { x: 20, y: y + 4 }, floor)] : []));
     this.node = shape(
       "svg",
@@ -69,19 +68,18 @@ export class Elevation {
     });
   }
 
-  /** With a `lag` in seconds it plays the block, that far behind its end; otherwise it holds `row`. */
-  show({ block, row, lag, flagged, faulty }) {
-    const largest = (name) => roundUp(Math.max(1e-9, ...extremes(block[name]).peak.filter(Boolean)));
-    const [sway, load] = [largest("displacement"), largest("load")];
+  /** With a `lag` in seconds it plays the block, that far behind its end; otherwise it holds `pose`. */
+  show({ block, pose, sizes, lag, flagged, faulty }) {
+    const [sway, load] = [sizes.sway, sizes.load].map((size) => roundUp(size > 1e-9 ? size : 1e-9));
     const still = matchMedia("(prefers-reduced-motion: reduce)").matches || block.time.length < 2;
     this.#scene = { block, flagged, faulty, sway, load, lag: still ? 0 : lag };
-    if (!this.#scene.lag) this.#draw(row?.displacement, row?.load);
+    if (!this.#scene.lag) this.#draw(pose?.displacement, pose?.load);
     else this.#play(0, true);
     const kinds = Object.keys(MARKS).filter((kind) => this.sensors.some((sensor) => sensor.quantity === kind));
     const key = [...kinds.map((kind) => `${MARKS[kind][0]}\u00a0${kind}`), ...(faulty.size ? ["✕\u00a0faulty"] : [])];
     const times = Number((SWAY / sway / this.pixelsPerMetre).toPrecision(2));
-    const scales = `Sway ×${times < 10 ? number(times, 2) : count(times)}; a full arrow is ${quantity(load, this.units.load, 1)}. `;
-    this.note.textContent = `${row ? scales : ""}Sensors: ${key.join(", ")}.`;
+    const scales = `${lag ? "Sway" : "Peak sway"} ×${times < 10 ? number(times, 2) : count(times)}; a full arrow is ${quantity(load, this.units.load, 2)}. `;
+    this.note.textContent = `${sizes.sway ? scales : ""}Sensors: ${key.join(", ")}.`;
   }
 
   /** Rows arrive in bursts. Chasing the newest at a speed that grows with the distance evens them out. */

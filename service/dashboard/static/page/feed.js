@@ -6,6 +6,7 @@ import { FIELDS, pages } from "./history.js";
 
 const PARAMETER_SPAN = 3600; // s
 const MOST_PARAMETER_ROWS = 720;
+const MOST_UNHEARD = 3;
 const QUIET = 10; // s without a packet after which data is stale, unless packets are that rare
 
 export class Feed {
@@ -16,6 +17,8 @@ export class Feed {
   alarms = [];
   interval = 0.5; // s between messages, smoothed
   #arrived = null;
+  #heard = 0; // when the socket last spoke
+  #unheard = 0; // polls since then that found new samples
   #cursor = null;
   #connected = true;
   #reachable = true;
@@ -46,8 +49,10 @@ export class Feed {
 
   async #poll() {
     try {
-      this.status = await get(`${this.path}/status`);
+      const before = this.status?.last_sample;
+      this.status = await get(`${this.path}/status`, {}, { patience: QUIET });
       this.#reachable = true;
+      if (this.status.last_sample !== before && ++this.#unheard >= MOST_UNHEARD) this.#redial();
       if (!this.span) await this.#start();
       if (this.status.open_alarms !== this.alarms.filter(({ open }) => open).length) await this.readAlarms();
     } catch (error) {
@@ -72,13 +77,15 @@ export class Feed {
 
   #connect(pause = 0.5) {
     if (this.signal.aborted || this.#socket) return;
+    // After a long absence the present matters more than catching up.
+    if (Date.now() - this.#heard > 1000 * this.span) this.#cursor = null;
     const live = socket(`${this.path}/live`, { fields: FIELDS, rate: this.rate, cursor: this.#cursor });
     this.#socket = live;
     live.onopen = () => {
       [this.#connected, pause] = [true, 0.5];
       this.changed();
     };
-    live.onmessage = ({ data }) => this.#receive(JSON.parse(data));
+    live.onmessage = ({ data }) => this.#socket === live && this.#receive(JSON.parse(data));
     live.onclose = ({ code }) => {
       if (this.signal.aborted || this.#socket !== live) return;
       if (code === 4404 || code === 1008) return this.replaced();
@@ -86,6 +93,15 @@ export class Feed {
       this.changed();
       setTimeout(() => this.#connect(Math.min(2 * pause, 5)), 1000 * pause * (0.5 + Math.random()));
     };
+  }
+
+  /** A socket can die without a word, as when a laptop changes networks. */
+  #redial() {
+    if (!this.#socket) return;
+    if (this.#socket.readyState !== WebSocket.OPEN) this.#connected = false;
+    this.#socket.close();
+    [this.#socket, this.#unheard] = [null, 0];
+    this.#connect();
   }
 
   /** A tab that nobody sees costs nothing: it hangs up, and starts afresh when it is shown. */
@@ -97,7 +113,7 @@ export class Feed {
   }
 
   #receive({ type, cursor, ...message }) {
-    this.#cursor = cursor;
+    [this.#cursor, this.#heard, this.#unheard] = [cursor, Date.now(), 0];
     if (type === "building") return this.replaced();
     if (type === "state") this.#restart(message);
     if (type === "estimates") this.#addEstimates(message);

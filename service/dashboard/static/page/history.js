@@ -18,7 +18,8 @@ export async function pages(path, query, flatten = (page) => page) {
 }
 
 /** Full-rate results where they are still stored, and ten-minute statistics before them. */
-export async function readRange(path, floors, start, end) {
+export async function readRange(path, floors, from, end) {
+  const start = await firstResult(path, from, end);
   const step = (end - start) / Math.min(1200, 30_000 / floors);
   const [estimates, statistics, parameters] = await Promise.all([
     pages(`${path}/history`, { start, end, fields: FIELDS, rate: 1 / step }),
@@ -29,12 +30,20 @@ export async function readRange(path, floors, start, end) {
   return { start, end, estimates, parameters, statistics: keepRows(statistics, (time) => time + 1 < detailed) };
 }
 
+/** The charts begin where the results do, and spend all their detail on what exists. */
+async function firstResult(path, start, end) {
+  const query = { start, end, fields: "base_shear", limit: 1 };
+  const firsts = await Promise.all(["history", "statistics"].map((route) => get(`${path}/${route}`, query)));
+  const first = Math.min(...firsts.flatMap(({ time }) => time));
+  return first < end ? Math.max(start, first) : start;
+}
+
 /** One alarm's capture, which outlasts the full-rate history. */
 export async function readCapture(path, floors, alarm) {
   const query = { fields: FIELDS, rate: Math.min(50, 1000 / floors) };
   const [estimates, parameters] = await Promise.all([
     pages(`${path}/alarms/${alarm.id}/capture`, query),
-    pages(`${path}/parameters/history`, { start: alarm.time - 1800, end: alarm.time + 600, step: 4 }),
+    pages(`${path}/parameters/history`, { start: alarm.time - 1800, end: alarm.time + 30, step: 4 }),
   ]);
   return { start: alarm.time - 30, end: alarm.time + 30, estimates, parameters, statistics: emptyBlock(), alarm };
 }

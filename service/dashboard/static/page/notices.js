@@ -42,12 +42,9 @@ export function trustNotices(building, status) {
     status.static_observed === false &&
       notice("warning", "The static load is not observed.", "Loads, displacement and drift show the dynamic part only, so their true peaks can be larger. A displacement or drift sensor would show the rest."),
     !status.converged &&
-      (identifies(building)
+      (building.estimator.identify
         ? notice("warning", "Parameters have not converged.", "Stiffness, frequencies and damping still lean on the starting model, and so do the loads.")
         : notice("info", "Parameters are not identified.", "Stiffness, frequencies and damping are the model's, as given.")),
     ...[...new Set(warnings)].map((text) => notice("info", "", sentence(text))),
   ];
 }
-
-const FIXED_MODEL = ["mvu", "modal-kalman", "kalman-rls"];
-const identifies = ({ estimator }) => estimator.identify ?? !FIXED_MODEL.includes(estimator.method);

@@ -1,11 +1,11 @@
 // The cards about loads and motion.
 
-import { column, extremes, indexOfLargest, rowAt } from "../blocks.js";
+import { column, extremes, rowAt } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { driftProfile, loadProfile } from "../charts/profiles.js";
 import { responseSeries } from "../charts/series.js";
 import { caption, card, element, fill, numbered, select } from "../dom.js";
-import { capital, duration, moment } from "../format.js";
+import { capital, duration } from "../format.js";
 import { alarmTimes } from "./alarms.js";
 import { Elevation } from "./elevation.js";
 import { frequencyTile, responseTiles } from "./tiles.js";
@@ -24,9 +24,9 @@ export function responseCards(building, units, signal, redraw) {
 
   function update({ view, status, alarms, flagged, faulty, lag }) {
     const { estimates, statistics, live } = view;
-    const range = (name) => extremes(estimates[name], statistics[`${name}_min`], statistics[`${name}_max`]);
-    // The past is shown at its most loaded instant.
-    const row = rowAt(estimates, live ? -1 : indexOfLargest(column(estimates.base_shear).map(Math.abs)));
+    const ranges = {};
+    const range = (name) => (ranges[name] ??= extremes(estimates[name], statistics[`${name}_min`], statistics[`${name}_max`]));
+    const row = live ? rowAt(estimates, -1) : null;
     const [drift, limits] = [range("drift").peak, status.limits ?? {}];
     const span = live ? `the last ${duration(view.end - view.start)}` : "this range";
     const partial = status.static_observed === false ? " Dynamic part only." : "";
@@ -35,9 +35,14 @@ export function responseCards(building, units, signal, redraw) {
     const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
     const inputs = [estimates, marked.length, `${limits.drift}`];
 
-    elevation.show({ block: estimates, row, lag: live ? lag : 0, flagged, faulty });
+    const [sway, load] = [range("displacement"), range("load")];
+    const sizes = { sway: Math.max(0, ...sway.peak), load: Math.max(0, ...load.peak) };
+    // Thinned rows of the past are not instants, so it is shown by its extremes.
+    const side = sway.high.at(-1) >= -sway.low.at(-1) ? "high" : "low";
+    const pose = live ? row : { displacement: sway[side], load: load[side] };
+    elevation.show({ block: estimates, pose, sizes, lag: live ? lag : 0, flagged, faulty });
     loads.show(inputs, (colours) =>
-      loadProfile(colours, { floors, unit: units.load, name: live ? "Now" : "Load", load: row?.load, std: row?.load_std, ...range("load") }),
+      loadProfile(colours, { floors, unit: units.load, name: "Latest", load: row?.load, std: row?.load_std, ...load }),
     );
     drifts.show(inputs, (colours) => driftProfile(colours, { floors, unit: units.drift, peak: drift, limit: limits.drift }));
     shear.show(inputs, (colours) => responseSeries(colours, { view, field: "base_shear", unit: units.base_shear, alarms: marked }));
@@ -46,13 +51,16 @@ export function responseCards(building, units, signal, redraw) {
     );
 
     const measured = building.sensors.some((sensor) => sensor.floor === index + 1 && sensor.quantity === field && !faulty.has(sensor.name));
-    const instant = live || !row ? "" : `Around the largest base shear, ${moment(row.time)}. `;
-    fill(loadNote, `${instant}The range is that of ${span}.${partial}`);
-    fill(driftNote, `The peak of ${span}.${limits.drift || !row ? "" : " No limit is set."}${partial}`);
+    fill(loadNote, `Dotted: the lowest and highest of ${span}.${partial}`);
+    fill(driftNote, `The peak of ${span}.${limits.drift || !drift.length ? "" : " No limit is set."}${partial}`);
     fill(shearNote, `The sum of the floor loads.${partial}`);
     fill(motionNote, measured ? "A sensor measures this." : "No sensor measures this: it is estimated from the others.", field === "acceleration" || field === "velocity" ? "" : partial);
     const peaks = (name) => range(name).peak;
-    fill(tiles, responseTiles({ units, peaks, status, row: live && row }), frequencyTile(view.parameters, status.baseline, units));
+    const peakStd = (name, i) => {
+      const [values, stds] = [name, `${name}_std`].map((key) => column(estimates[key], name === "base_shear" ? undefined : i));
+      return stds[values.findIndex((value) => Math.abs(value) === peaks(name)[i])];
+    };
+    fill(tiles, responseTiles({ units, peaks, peakStd, status, row }), frequencyTile(view.parameters, status.baseline, units));
   }
 
   return {

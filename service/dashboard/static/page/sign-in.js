@@ -35,7 +35,7 @@ async function check(token) {
   const unknown = "That token is not valid.";
   if (!/^[\x20-\x7e]+$/.test(token)) return unknown; // it could not be sent in a header
   try {
-    const { role } = await get("access", {}, token);
+    const { role } = await get("access", {}, { bearer: token });
     return role === "ingest" ? "That token only sends data. Ask for a read token." : null;
   } catch (error) {
     return error.status === 401 ? unknown : sentence(error.message);

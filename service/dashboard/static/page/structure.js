@@ -74,14 +74,14 @@ function stiffnessSummary(row, baseline) {
   if (!row?.stiffness || !baseline?.stiffness) return "Against the starting model, until a baseline is learned.";
   const ratios = row.stiffness.map((value, i) => value / baseline.stiffness[i]);
   const lowest = ratios.indexOf(Math.min(...ratios));
-  const spread = number((100 * Z95 * row.stiffness_std[lowest]) / baseline.stiffness[lowest], 2);
+  const spread = number((100 * Z95 * Math.hypot(row.stiffness_std[lowest], baseline.stiffness_std[lowest])) / baseline.stiffness[lowest], 2);
   return `Lowest against the baseline: storey ${lowest + 1}, ${change(ratios[lowest], 1)} ± ${spread}%.`;
 }
 
 function modeTable(row, baseline, units) {
   const rows = row.frequency.slice(0, MOST_MODES).map((value, i) => [
     i + 1,
-    uncertain(value, row.frequency_std[i], units.frequency, 4),
+    uncertain(value, row.frequency_std[i], units.frequency),
     uncertain(row.damping_ratio[i], row.damping_ratio_std[i], units.damping_ratio),
     change(value, baseline?.frequency[i]),
   ]);

@@ -1,32 +1,36 @@
 // The headline numbers.
 
-import { column, indexOfLargest, rowAt } from "../blocks.js";
+import { rowAt } from "../blocks.js";
 import { tile } from "../dom.js";
-import { Z95, capital, change, inUnit, number, quantity } from "../format.js";
+import { capital, change, number, quantity, withInterval } from "../format.js";
 
-const spread = (std, unit) => (std > 0 ? `± ${inUnit(Z95 * std, unit, 2)} ${unit.label}` : unit.label);
-
-/** `peaks(field)` gives the largest size by floor. With a `row`, its values lead and peaks follow. */
-export function responseTiles({ units, peaks, status, row }) {
+/**
+ * `peaks(field)` gives the largest size by floor, and `peakStd(field, index)` the std at that peak.
+ * With a `row`, its values lead and the peaks follow.
+ */
+export function responseTiles({ units, peaks, peakStd, status, row }) {
   const limits = status.limits ?? {};
   const part = status.static_observed === false ? " (dynamic)" : "";
-  const current = (title, field, byFloor) => {
-    const [unit, peak] = [units[field], peaks(field).at(-1)];
-    if (!row) return tile(`Peak ${title}${part}`, inUnit(peak, unit), unit.label, "");
-    const [value, std] = column([row[field], row[`${field}_std`]], byFloor ? row[field].length - 1 : undefined);
-    return tile(capital(title) + part, inUnit(value, unit), spread(std, unit), `Peak ${quantity(peak, unit)}`);
+  const peakTile = (title, field, i, note) =>
+    tile(`Peak ${title}`, ...withInterval(peaks(field)[i], peakStd(field, i), units[field]), note);
+  const top = (title, field) => {
+    const i = peaks(field).length - 1;
+    if (!row) return peakTile(title, field, i);
+    const [value, std] = [field, `${field}_std`].map((name) => [row[name]].flat()[i]);
+    return tile(capital(title), ...withInterval(value, std, units[field]), `Peak ${quantity(peaks(field)[i], units[field])}`);
   };
   const worst = (title, field, noun, limitOf) => {
-    const values = peaks(field);
-    const i = indexOfLargest(values.map((value, floor) => value / (limitOf(floor) ?? 1)));
-    const share = limitOf(i) ? `, ${number((100 * values[i]) / limitOf(i), 2)}% of the limit` : "";
-    return tile(title, inUnit(values[i], units[field]), units[field].label, values[i] ? `${noun} ${i + 1}${share}` : "");
+    const shares = peaks(field).map((value, floor) => value / (limitOf(floor) ?? 1));
+    const i = shares.indexOf(Math.max(...shares));
+    const size = shares[i] < 2 ? `${number(100 * shares[i], 2)}% of` : `${number(shares[i], 2)} times`;
+    const share = limitOf(i) ? `, ${size} the limit` : "";
+    return peakTile(title, field, i, shares[i] ? `${noun} ${i + 1}${share}` : "");
   };
   return [
-    current("base shear", "base_shear", false),
-    current("roof displacement", "displacement", true),
-    worst(`Peak drift${part}`, "drift", "Storey", (i) => limits.drift?.[i]),
-    worst("Peak acceleration", "acceleration", "Floor", () => limits.comfort),
+    top(`base shear${part}`, "base_shear"),
+    top(`roof displacement${part}`, "displacement"),
+    worst(`drift${part}`, "drift", "Storey", (i) => limits.drift?.[i]),
+    worst("acceleration", "acceleration", "Floor", () => limits.comfort),
   ];
 }
 
@@ -35,5 +39,5 @@ export function frequencyTile(parameters, baseline, units) {
   const value = row?.frequency[0];
   const drift = baseline && `${change(value, baseline.frequency[0])} from the baseline`;
   const note = row && (row.converged ? drift || "Converged" : "Not converged");
-  return tile("First frequency", inUnit(value, units.frequency, 4), spread(row?.frequency_std[0], units.frequency), note);
+  return tile("First frequency", ...withInterval(value, row?.frequency_std[0], units.frequency), note);
 }

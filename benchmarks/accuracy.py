@@ -1,0 +1,83 @@
+"""Run the default method on every scenario: python -m benchmarks.accuracy [SCENARIO ...]"""
+
+import argparse
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.scenarios import SCENARIOS, Scenario, error_percent
+from estimators import Diagnostics, Estimates, Parameters, create_estimator
+from service.pipeline.stiffness import StiffnessWatch
+
+
+@dataclass(frozen=True)
+class Outcome:
+    scenario: Scenario
+    estimates: Estimates
+    rows: list[Parameters]
+    diagnostics: Diagnostics
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Outcome":
+        estimator = create_estimator(scenario.told)
+        progress = estimator.advance(scenario.record.samples)
+        return cls(scenario, progress.estimates, progress.parameters, estimator.diagnostics)
+
+    def figures(self) -> dict[str, float]:
+        """Histories are judged on the second half, and parameters at the end."""
+        truth, row = self.scenario.record.truth, self.rows[-1]
+        half = slice(len(self.estimates) // 2, None)
+        figures = {}
+        for name in ("load", "base_shear", "displacement"):
+            estimate, true = self.estimates[name][half], truth[name][half]
+            if not self.diagnostics.static_observed:
+                true = true - true.mean(axis=0)
+            stated = self.estimates[f"{name}_std"][half]
+            figures[f"{name} error"] = error_percent(estimate, true)
+            figures[f"{name} outside band"] = 100 * np.mean(abs(estimate - true) > 1.96 * stated)
+        modes, structure = self.scenario.record.dynamics, self.scenario.true.structure
+        pairs = {
+            "frequency": (row.frequency[:3], row.frequency_std[:3], modes.frequencies[:3]),
+            "damping": (row.damping_ratio[:3], row.damping_ratio_std[:3], modes.damping_ratios[:3]),
+        }
+        if (
+            row.stiffness is not None
+            and row.stiffness_std is not None
+            and structure.type == "shear"
+        ):
+            pairs["stiffness"] = row.stiffness, row.stiffness_std, np.array(structure.stiffnesses)
+        for name, (value, std, true) in pairs.items():
+            figures[f"{name} error"] = 100 * np.max(abs(value / true - 1))
+            figures[f"{name} stds off"] = np.sqrt(np.mean(((value - true) / std) ** 2))
+        watch = StiffnessWatch()
+        figures["alarms"] = sum(change.raised for row in self.rows for change in watch.update(row))
+        return {name: float(value) for name, value in figures.items()}
+
+
+COLUMNS = {
+    "load error": "Load, %",
+    "base_shear error": "Base shear, %",
+    "displacement error": "Displacement, %",
+    "load outside band": "Loads outside band, %",
+    "frequency error": "Frequency, %",
+    "damping error": "Damping, %",
+    "stiffness error": "Stiffness, %",
+    "stiffness stds off": "Stiffness, stds",
+    "alarms": "Alarms",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="SCENARIO", help=", ".join(SCENARIOS))
+    parser.add_argument("--seeds", type=int, default=3, help="report the worst of this many")
+    args = parser.parse_args()
+    print("| Scenario |", " | ".join(COLUMNS.values()), "|\n|---|" + "---:|" * len(COLUMNS))
+    for name in args.names or SCENARIOS:
+        runs = [Outcome.of(SCENARIOS[name](seed + 1)).figures() for seed in range(args.seeds)]
+        cells = [f"{max(r[key] for r in runs):.3g}" if key in runs[0] else "" for key in COLUMNS]
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

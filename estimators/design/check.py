@@ -1,0 +1,117 @@
+"""What to expect of a building's sensors before there are any data, and where to add one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.base import UnsuitableError
+from estimators.design.observability import Observability, observe
+from estimators.dynamics import Dynamics
+from estimators.latent.expected import expected_error
+from estimators.latent.options import LatentForceOptions
+from estimators.methods import Options, create_estimator
+from estimators.published import budget as rows
+from estimators.published.base import Published
+from estimators.published.options import ParticleOptions
+from estimators.results import Estimates
+from estimators.spec import MAX_SENSORS, Quantity, Sensor, Setup
+
+WIND_LEVEL = 0.05  # m/s²: rms gust load over floor mass, about that of a 20 m/s wind
+NOISE_SHARE = 0.02  # of a sensor's std, if it states no noise
+_LEARNED_ERROR = 0.02  # of stiffness, once a published method has identified it
+_QUANTITIES: tuple[Quantity, ...] = ("acceleration", "displacement", "drift")
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """Rms errors over the rms of the truth, mean included. NaN where the truth is zero."""
+
+    load: Array  # (floors,)
+    displacement: Array  # (floors,)
+    base_shear: float
+    stiffness: Array | None  # (storeys,), relative std after ten minutes; latent-force only
+    spectral_radius: float | None  # of a published filter; latent-force is stable by design
+
+    @property
+    def overall(self) -> float:
+        """The geometric mean of the kinds of error, each an rms over the floors."""
+        kinds = [self.load, self.displacement, np.array([self.base_shear]), self.stiffness]
+        known = [kind[np.isfinite(kind)] for kind in kinds if kind is not None]
+        squares = [np.mean(kind**2) for kind in known if kind.any()]
+        return float(np.exp(np.mean(np.log(squares)) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    quantity: Quantity
+    floor: int
+    expectation: Expectation  # with this sensor added
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    dynamics: Dynamics
+    observability: Observability
+    expectation: Expectation
+    advice: list[Advice]  # the best place for each kind of sensor that helps, best first
+
+    @property
+    def stable(self) -> bool:
+        """A filter that takes a million samples to forget anything counts as drifting."""
+        return (self.expectation.spectral_radius or 0) < 1 - 1e-6
+
+
+def check(setup: Setup, options: Options | None = None) -> Check:
+    """Raises UnsuitableError if the method cannot run on these sensors."""
+    options = options or LatentForceOptions()
+    observability, now = observe(setup, options), expect(setup, options)
+    advice = []
+    for quantity in _QUANTITIES if len(setup.sensors) < MAX_SENSORS else ():
+        trials = list(_trials(setup, options, quantity))
+        best = min(trials, key=lambda trial: trial.expectation.overall, default=None)
+        if best and best.expectation.overall < 0.99 * now.overall:
+            advice.append(best)
+    advice.sort(key=lambda one: one.expectation.overall)
+    return Check(setup.dynamics, observability, now, advice)
+
+
+def expect(setup: Setup, options: Options) -> Expectation:
+    """The errors under a typical load."""
+    if isinstance(options, LatentForceOptions):
+        found = expected_error(setup)
+        stiffness = found.stiffness if options.identify else None
+        return Expectation(found.load, found.displacement, found.base_shear, stiffness, None)
+    if observe(setup, options).parameters:
+        options = options.model_copy(update={"model_error": _LEARNED_ERROR, "identify": False})
+    if isinstance(options, ParticleOptions):
+        options = options.model_copy(update={"particles": 64})
+    estimator = create_estimator(setup, options)
+    assert isinstance(estimator, Published)
+    budget = estimator.rehearse(WIND_LEVEL, NOISE_SHARE)
+    error = budget[rows.FAST_ERROR] + budget[rows.SLOW_ERROR] + budget[rows.NOISE] / WIND_LEVEL**2
+    signal = budget[rows.FAST_SIGNAL] + budget[rows.SLOW_SIGNAL]
+    ratios = np.sqrt(error / np.where(signal > 0, signal, np.nan))[None]
+    table, radius = Estimates(0, ratios, ratios), estimator.response().spectral_radius
+    return Expectation(
+        table["load"][0], table["displacement"][0], float(table["base_shear"][0]), None, radius
+    )
+
+
+def _trials(setup: Setup, options: Options, quantity: Quantity) -> Iterator[Advice]:
+    """The new sensor on each free floor, or on a spread of them in a tall building."""
+    alike = [sensor for sensor in setup.sensors if sensor.quantity == quantity]
+    stated = [sensor.noise for sensor in alike if sensor.noise]
+    noise = float(np.median(stated)) if stated else None
+    free = sorted(set(range(1, setup.structure.floors + 1)) - {sensor.floor for sensor in alike})
+    most = 12 if setup.structure.floors <= 24 else 6
+    names = {sensor.name for sensor in setup.sensors}
+    name = next(name for name in map(str, range(len(names) + 1)) if name not in names)
+    for index in np.linspace(len(free) - 1, 0, min(len(free), most)).round().astype(int):
+        added = Sensor(name=name, quantity=quantity, floor=free[index], noise=noise)
+        wider = setup.model_copy(update={"sensors": [*setup.sensors, added]})
+        try:
+            yield Advice(quantity, free[index], expect(wider, options))
+        except UnsuitableError:  # one more sensor can pass a limit on memory
+            continue

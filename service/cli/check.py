@@ -1,0 +1,96 @@
+"""`swayline check`: what a building's sensors can and cannot estimate."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from service.errors import UserError
+
+if TYPE_CHECKING:
+    from estimators.design.check import Check, Expectation
+    from estimators.dynamics import Dynamics
+
+_MODES_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("building", type=Path, metavar="BUILDING", help="JSON or TOML file")
+    parser.add_argument("--method", metavar="NAME", help="Check this method, with its defaults")
+
+
+def run(args: argparse.Namespace) -> None:
+    from estimators import UnsuitableError
+    from estimators.design.check import check
+    from estimators.methods import METHODS
+    from service.building import load_building
+
+    building = load_building(args.building)
+    if args.method:
+        if args.method not in METHODS:
+            raise UserError(f"--method must be one of {', '.join(METHODS)}")
+        building = building.model_copy(update={"estimator": {"method": args.method}})
+    try:
+        found = check(building.setup, building.estimator)
+    except UnsuitableError as error:
+        raise UserError(str(error)) from None
+    print(f"{building.id}: {building.estimator.method} at {building.sample_rate:g} Hz")
+    for section in (_modes(found.dynamics), _verdicts(found), _errors(found), _advice(found)):
+        print("", *section, sep="\n")
+    for warning in found.observability.warnings:
+        print("\n" + textwrap.fill(f"Warning: {warning}.", 100, subsequent_indent="  "))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f}%" if math.isfinite(share) else "-"
+
+
+def _modes(dynamics: Dynamics) -> Iterator[str]:
+    shares = dynamics.participation**2 / dynamics.mass.sum()
+    yield "Mode  Frequency, Hz  Period, s  Damping  Share of mass"
+    for mode, frequency in enumerate(dynamics.frequencies[:_MODES_SHOWN]):
+        damping, share = _percent(dynamics.damping_ratios[mode]), _percent(shares[mode])
+        yield f"{mode + 1:4}  {frequency:13.4g}  {1 / frequency:9.3g}  {damping:>7}  {share:>13}"
+    if dynamics.modes > _MODES_SHOWN:
+        yield f"and {dynamics.modes - _MODES_SHOWN} more, up to {dynamics.frequencies[-1]:.4g} Hz"
+
+
+def _verdicts(found: Check) -> Iterator[str]:
+    seen, radius = found.observability, found.expectation.spectral_radius
+    if seen.loaded_floors:
+        whole = "each one observable: " if seen.load_patterns == seen.loaded_floors else ""
+        yield f"Static load: {'observable' if seen.static_load else 'not observable'}"
+        yield f"Loads:       {whole}patterns {seen.load_patterns}, loaded floors {seen.loaded_floors}"
+    else:
+        yield "Loads:       none but the ground's measured motion"
+    yield f"Parameters:  {'identifiable' if seen.parameters else 'not identified; see the warnings'}"
+    if radius is None:
+        yield "Stability:   stable, since every state of its model decays"
+    else:
+        yield f"Stability:   {'stable' if found.stable else 'not stable'}, spectral radius {radius:.6f}"
+
+
+def _errors(found: Check) -> Iterator[str]:
+    expected = found.expectation
+    yield "Expected rms error under a typical load, mean included:"
+    yield "Floor     Load  Displacement" + "  Stiffness after 10 min" * (expected.stiffness is not None)
+    for floor in reversed(range(len(expected.load))):
+        load, displacement = _percent(expected.load[floor]), _percent(expected.displacement[floor])
+        stiffness = "" if expected.stiffness is None else _percent(expected.stiffness[floor])
+        yield f"{floor + 1:5}  {load:>7}  {displacement:>12}  {stiffness:>22}".rstrip()
+    yield f"Base shear: {_percent(expected.base_shear)}"
+
+
+def _advice(found: Check) -> Iterator[str]:
+    def shear(expected: Expectation) -> str:
+        return f"; base shear {_percent(expected.base_shear)}" * math.isfinite(expected.base_shear)
+
+    yield "The next sensor, best first:" if found.advice else "No single sensor would help much."
+    for advice in found.advice:
+        gain = 1 - advice.expectation.overall / found.expectation.overall
+        place = f"{advice.quantity} on floor {advice.floor}"
+        yield f"  {place}: errors fall by {gain:.0%} overall{shear(advice.expectation)}"

@@ -1,0 +1,72 @@
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+import pytest
+
+from service import demo
+from tests.support.browser import frame
+from tests.support.servers import PATIENCE, Server, free_port, serve, wait_until
+
+COMMAND = [sys.executable, "-m", "service", "demo"]
+PATH = "/v1/buildings/demo"
+
+
+def streaming(server):
+    return "Streaming" in server.log
+
+
+def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    with (
+        Server([*COMMAND, "--port", port, "--head-start", 240], streaming) as server,
+        httpx.Client(base_url=url + PATH, timeout=60) as client,
+    ):
+        assert url in server.log
+        wait_until(lambda: client.get("/status").json()["samples"] > 240 * 50)
+        assert client.get("/status").json()["simulated"]
+        rows = client.get("/parameters/history").json()
+        time = np.subtract(rows["time"], rows["time"][0])
+        errors = abs(np.divide(rows["stiffness"], demo.STIFFNESSES) - 1).max(axis=1)
+        minute = np.flatnonzero(time <= 60)[-1]
+        assert errors[0] > 0.2 > 0.03 > errors[minute]
+        assert (rows["converged"][0], rows["converged"][minute]) == (False, True)
+        (alarm,) = client.get("/alarms").json()["alarms"]
+        assert (alarm["kind"], alarm["storey"]) == ("stiffness", demo.WEAK_STOREY)
+        assert alarm["time"] - rows["time"][0] > demo.WEAKENS_AT
+    assert server.process.returncode == 0
+    assert not list(tmp_path.iterdir())
+
+
+def test_streaming_to_a_service_again_starts_afresh_but_spares_a_real_building(tmp_path):
+    token = {"admin_token": "a token for the demo"}
+    headers = {"Authorization": f"Bearer {token['admin_token']}"}
+    with (
+        serve(tmp_path, **token) as service,
+        httpx.Client(base_url=service.url, headers=headers, timeout=60) as client,
+    ):
+        command = [*COMMAND, "--url", service.url]
+
+        def samples():
+            return client.get(f"{PATH}/status").json()["samples"]
+
+        def refusal():
+            options = {"env": service.environment, "timeout": PATIENCE, "text": True}
+            with pytest.raises(subprocess.CalledProcessError) as refused:
+                subprocess.run(command, capture_output=True, check=True, **options)
+            return refused.value.stderr
+
+        with Server([*command, "--head-start", 200], streaming, settings=token) as first:
+            wait_until(lambda: samples() > 10_000)
+            assert "already streaming" in refusal()
+        assert first.process.returncode == 0
+        with Server(command, streaming, settings=token):
+            assert wait_until(samples) < 10_000
+
+        client.put(PATH, json=frame("demo").model_dump(mode="json")).raise_for_status()
+        assert "left alone" in refusal()
+        assert client.get(PATH).json()["sample_rate"] == 40
