@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.design import review
 from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS, Estimates, Spectra, table_width
 from service.building import Building
 from service.pipeline.results import Alarm, ParameterRow, Results
@@ -37,7 +38,7 @@ class Report:
         self._end: float | None = None
         self._parameters: list[ParameterRow] = []
         self._rows_seen, self._stride = 0, 1
-        self._converged_at: float | None = None
+        self._convergence: list[tuple[float, bool]] = []  # at each change: thinning would move it
         self._alarms: dict[str, Alarm] = {}
         self._raised: Counter[str] = Counter()
 
@@ -57,13 +58,16 @@ class Report:
 
     def write(self, path: Path, status: Mapping[str, Any], spectra: Spectra | None) -> None:
         """`status` and `spectra` are the pipeline's, at the end of the record."""
-        measures = self._peaks.measures()
+        building, measures = self._building, self._peaks.measures()
         data = {
-            "building": self._building.model_dump(mode="json"),
-            "status": dict(status),
+            "building": building.model_dump(mode="json"),
+            "status": {**status, "warnings": review(building.setup, building.estimator)},
             "start": self._start,
             "end": self._end,
-            "converged_at": self._converged_at,
+            "convergence": {
+                "time": [time for time, _ in self._convergence],
+                "converged": [converged for _, converged in self._convergence],
+            },
             "peaks": {
                 name: {measure: values[columns] for measure, values in measures.items()}
                 for name, columns in self._columns.items()
@@ -74,12 +78,12 @@ class Report:
             "alarms": [alarm.fields() for alarm in self._alarms.values()],
             "alarms_raised": self._raised.total(),
         }
-        path.write_bytes(render(self._building.name or self._building.id, data))
+        path.write_bytes(render(building.name or building.id, data))
 
     def _add_parameters(self, row: ParameterRow) -> None:
         """Keep rows at an even stride, and always the latest."""
-        if self._converged_at is None and row.parameters.converged:
-            self._converged_at = row.time
+        if not self._convergence or self._convergence[-1][1] != row.parameters.converged:
+            self._convergence.append((row.time, row.parameters.converged))
         if (self._rows_seen - 1) % self._stride:
             self._parameters.pop()
         self._parameters.append(row)

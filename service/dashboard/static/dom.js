@@ -66,7 +66,7 @@ export function table(headings, rows) {
   return element("div.scroll", { tabIndex: 0 }, whole);
 }
 
-export function tile(title, value, unit, note) {
+export function tile(title, value, unit, note, doubt) {
   const figure = element("p.figure", {}, value, " ", element("small", {}, unit));
-  return element("div.card", { role: "group", "aria-label": title }, caption(title), figure, caption(note));
+  return element("div.card", { role: "group", "aria-label": title }, element("p.caption.title", {}, title), figure, element("div.row", {}, note && caption(note), doubt));
 }

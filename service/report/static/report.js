@@ -6,10 +6,10 @@ import { responseSeries } from "../../dashboard/static/charts/series.js";
 import { badge, caption, card, element, notice, select, table } from "../../dashboard/static/dom.js";
 import { capital, count, describe, duration, moment, number, uncertain, unitsFor } from "../../dashboard/static/format.js";
 import { alarmTable, alarmTimes } from "../../dashboard/static/page/alarms.js";
-import { trustNotices } from "../../dashboard/static/page/notices.js";
 import { sensorHealth } from "../../dashboard/static/page/sensors.js";
 import { structureCards } from "../../dashboard/static/page/structure.js";
 import { frequencyTile, responseTiles } from "../../dashboard/static/page/tiles.js";
+import { blindSpots, convergenceBadge, overlaps, spanNotices, trustNotices, unconvergedSpans } from "../../dashboard/static/page/trust.js";
 import { setTheme, systemTheme } from "../../dashboard/static/theme.js";
 
 const data = JSON.parse(document.getElementById("data").textContent);
@@ -18,8 +18,9 @@ const [units, floors, limits] = [unitsFor(building), building.structure.heights.
 const BY_FLOOR = ["load", "displacement", "velocity", "acceleration", "drift"];
 const partial = status.static_observed === false ? " Dynamic part only." : "";
 const sizes = (field) => peaks[field].peak.map((value) => value && Math.abs(value));
-const peakStd = (field, index) => peaks[field].peak_std[index];
-const peak = (field, index) => uncertain(peaks[field].peak[index], peakStd(field, index), units[field]);
+const unconverged = unconvergedSpans(building, data.convergence, status);
+const atPeak = (field, index) => ({ std: peaks[field].peak_std[index], doubtful: overlaps(unconverged, peaks[field].peak_time[index]) });
+const peak = (field, index) => uncertain(peaks[field].peak[index], atPeak(field, index).std, units[field]);
 
 function profileCard(title, note, figure, options) {
   const chart = new Chart(title, { eager: true, tall: true });
@@ -41,8 +42,9 @@ function seriesCard(title, fields) {
     const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
     const view = { start, end, estimates: block };
     const marked = alarmTimes(alarms, "drift", "comfort");
-    chart.show([block], (colours) => responseSeries(colours, { view, field, unit: units[field], limit, alarms: marked }));
-    note.textContent = `Peak ${peak(field, index)} at ${moment(peaks[field].peak_time[index])}.`;
+    chart.show([block], (colours) => responseSeries(colours, { view, field, unit: units[field], limit, alarms: marked, unconverged }));
+    const whole = field === "velocity" || field === "acceleration";
+    note.textContent = `Peak ${peak(field, index)} at ${moment(peaks[field].peak_time[index])}.${whole ? "" : partial}`;
   }
 
   draw();
@@ -51,8 +53,10 @@ function seriesCard(title, fields) {
 
 function peakTable() {
   const share = (i) => (limits.drift && end !== null ? `${number((100 * sizes("drift")[i]) / limits.drift[i], 2)}%` : "–");
-  const rows = [...Array(floors).keys()].reverse().map((i) => [i + 1, ...BY_FLOOR.map((field) => peak(field, i)), share(i)]);
-  return table(["Floor", ...BY_FLOOR.map(capital), "Drift over its limit"], rows);
+  const marked = (field, i) => peak(field, i) + (atPeak(field, i).doubtful ? " †" : "");
+  const rows = [...Array(floors).keys()].reverse().map((i) => [i + 1, ...BY_FLOOR.map((field) => marked(field, i)), share(i)]);
+  const key = rows.flat().some((text) => `${text}`.endsWith("†")) && " † Reached while the parameters had not converged.";
+  return [table(["Floor", ...BY_FLOOR.map(capital), "Share of the drift limit"], rows), caption("Each column's value furthest from zero.", partial, key)];
 }
 
 function stiffnessTable() {
@@ -69,20 +73,21 @@ function stiffnessTable() {
 
 function verdict() {
   if (end === null) return notice("warning", "The record gave no estimates.");
-  if (!data.alarms_raised) return notice("good", "No alarm was raised.");
+  const blind = blindSpots(building, status);
+  const doubted = blind || !status.converged || status.model?.fits === false;
+  if (!data.alarms_raised) return notice(doubted ? "idle" : "good", "No alarm was raised.", blind);
   const kinds = [...new Set(alarms.map(({ kind }) => kind))].join(", ");
   const open = alarms.filter(({ cleared }) => cleared === null).length;
   const listed = alarms.length < data.alarms_raised ? ` The first ${count(alarms.length)} are listed; summary.json has all.` : "";
-  return notice("alarm", `Alarms raised: ${count(data.alarms_raised)} (${kinds}).`, `Open at the end: ${count(open)}.${listed}`);
+  return notice("alarm", `Alarms raised: ${count(data.alarms_raised)} (${kinds}).`, `Open at the end: ${count(open)}.${listed} ${blind}`);
 }
 
 const structure = structureCards(building, units, { eager: true }, drawStructure);
 
 function drawStructure() {
-  structure.update({ view: { parameters, start, end }, status, alarms, spectra: data.spectra });
+  structure.update({ view: { parameters, start, end }, status, alarms, unconverged, spectra: data.spectra });
 }
 
-const settled = data.converged_at === null ? "" : ` Estimates before ${moment(data.converged_at)}, when the parameters converged, lean on the starting model.`;
 setTheme(systemTheme());
 document.querySelector("main").replaceChildren(
   element(
@@ -92,22 +97,22 @@ document.querySelector("main").replaceChildren(
     element("p.muted", {}, describe(building)),
     element("p.muted", {}, `Swayline report on ${duration(end - start)} of record, from ${moment(start)} to ${moment(end)}.`),
   ),
-  element("div.notices", {}, verdict(), trustNotices(building, status)),
-  element("div.tiles", {}, responseTiles({ units, peaks: sizes, peakStd, status }), frequencyTile(parameters, status.baseline, units)),
+  element("div.notices", {}, verdict(), trustNotices(building, status), spanNotices({ start, end }, unconverged, alarms)),
+  element("div.tiles", {}, responseTiles({ units, peaks: sizes, atPeak, status }), frequencyTile(building, { parameters, end }, status.baseline, units)),
   element(
     structure.profile ? "div.grid" : "div.grid.no-storeys",
     {},
     alarms.length ? card("whole", "Alarms", [], alarmTable(alarms, units)) : null,
     profileCard("Floor loads", "The mean and the range of the record.", loadProfile, { unit: units.load, name: "Mean", ...peaks.load, load: peaks.load.mean }),
-    profileCard("Drift by storey", "The peak of the record.", driftProfile, { unit: units.drift, peak: sizes("drift"), limit: limits.drift }),
+    profileCard("Drift by storey", "The peak of the record.", driftProfile, { unit: units.drift, peak: sizes("drift"), std: peaks.drift.peak_std, limit: limits.drift }),
     structure.profile,
     seriesCard("Base shear", ["base_shear"]),
     seriesCard("Overturning moment", ["overturning_moment"]),
     seriesCard("Floor motion", ["displacement", "velocity", "load"]),
     seriesCard("Acceleration and drift", ["acceleration", "drift"]),
     structure.series,
-    card("whole", "Peak values", [], peakTable(), caption("Each column's value furthest from zero.", partial, settled)),
-    parameters.stiffness && card("whole", "Storey stiffness", [], stiffnessTable()),
+    card("whole", "Peak values", [], peakTable()),
+    parameters.stiffness && card("whole", "Storey stiffness", [convergenceBadge(building, status.converged)], stiffnessTable()),
     card("whole", "Data quality", [], sensorHealth(building, status, units)),
   ),
   caption("Bands and ± are 95% intervals. Long plots keep the lowest and highest sample of each span, so no peak is lost."),

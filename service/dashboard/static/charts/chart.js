@@ -5,7 +5,7 @@ import { element } from "../dom.js";
 
 // No mode bar: one of its buttons would upload the chart to plotly's cloud.
 const CONFIG = { displayModeBar: false, showTips: false, doubleClick: "reset" };
-const COLOURS = ["text", "muted", "faint", "line", "card", "accent", "band", "second", "alarm"];
+const COLOURS = ["text", "muted", "faint", "line", "card", "accent", "band", "second", "warning", "shade", "alarm"];
 
 function palette() {
   const style = getComputedStyle(document.body);

@@ -1,5 +1,6 @@
 // Figures over the building's height.
 
+import { Z95 } from "../format.js";
 import { band, hover, interval, line, scaled } from "./traces.js";
 
 const upwards = (values) => Array.from(values ?? [], (_, i) => i + 1);
@@ -37,12 +38,15 @@ export function loadProfile(colours, { floors, unit, name, load, std, low, high 
   };
 }
 
-export function driftProfile(colours, { floors, unit, peak, limit }) {
+/** `std` is each storey's at its peak. */
+export function driftProfile(colours, { floors, unit, peak, std, limit }) {
   const over = peak.map((value, i) => limit && value > limit[i]);
   const bars = (name, wanted, marker) => {
     const y = upwards(peak).filter((storey) => Boolean(over[storey - 1]) === wanted);
     const x = scaled(y.map((storey) => peak[storey - 1]), unit);
-    return { type: "bar", orientation: "h", name, x, y, width: 0.7, marker, ...hover(`Storey %{y}: %{x:.3~r} ${unit.label}`) };
+    const array = scaled(y.map((storey) => Z95 * (std[storey - 1] ?? NaN)), unit);
+    const error_x = { array, color: colours.text, thickness: floors > MARKED ? 0.6 : 1, width: 0 };
+    return { type: "bar", orientation: "h", name, x, y, width: 0.7, marker, error_x, ...hover(`Storey %{y}: %{x:.3~r} ${unit.label}`) };
   };
   const hatched = { color: colours.alarm, pattern: { shape: "/", fgcolor: colours.card, bgcolor: colours.alarm, size: 6 } };
   const limits = stepped(scaled(peak.length ? limit : null, unit));

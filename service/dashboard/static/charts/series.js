@@ -73,8 +73,16 @@ function alarmMarks(colours, times, start, end, place) {
   });
 }
 
+/** Shade, and name, the spans in which the parameters had not converged. */
+function doubtMarks(colours, spans, start, end, place) {
+  const style = { type: "rect", layer: "below", yref: "paper", y0: 0, y1: 1, fillcolor: colours.shade, line: { width: 0 } };
+  const name = { textposition: "bottom left", padding: 3, font: { color: colours.warning, size: 10 } };
+  const shown = spans.map(([from, to]) => [Math.max(from, start), Math.min(to, end)]).filter(([from, to]) => from < to);
+  return shown.map(([from, to], i) => ({ ...style, x0: place(from), x1: place(to), label: { ...name, text: i ? "" : "Not converged" } }));
+}
+
 /** A load or a motion: detailed where `estimates` reach, and as ten-minute `statistics` elsewhere. */
-export function responseSeries(colours, { view, field, index, unit, limit, alarms = [] }) {
+export function responseSeries(colours, { view, field, index, unit, limit, alarms = [], unconverged = [] }) {
   const { place, axis } = timeAxis(view.start, view.end);
   const data = estimateTraces(colours, view.estimates, { field, index, unit, place, gap: 0, width: 1.1 }).traces;
   if (view.statistics?.time.length) {
@@ -99,12 +107,12 @@ export function responseSeries(colours, { view, field, index, unit, limit, alarm
   const usual = stds.filter(known).sort((a, b) => a - b)[Math.floor(0.9 * stds.length)] ?? 0;
   const autorangeoptions = within([values, ...spans, limits], unit, 0.25, 2.2 * usual);
   const yaxis = { title: label(field, unit), uirevision: `${field}${index}${view.start}`, autorangeoptions };
-  const shapes = alarmMarks(colours, alarms, view.start, view.end, place);
+  const shapes = [...doubtMarks(colours, unconverged, view.start, view.end, place), ...alarmMarks(colours, alarms, view.start, view.end, place)];
   return { data, layout: { xaxis: axis, yaxis, shapes, uirevision: view.live ? undefined : `${view.start}` } };
 }
 
 /** One storey's or mode's parameter. With `others`, the rest are drawn faintly behind it. */
-export function parameterSeries(colours, { block, field, index, unit, baseline, others = false, alarms = [] }) {
+export function parameterSeries(colours, { block, field, index, unit, baseline, others = false, alarms = [], unconverged = [] }) {
   const [start, end] = [block.time[0], block.time.at(-1)];
   const { place, axis } = timeAxis(start, end);
   const { traces, x, values } = estimateTraces(colours, block, { field, index, unit, place, gap: 1800, width: 2 });
@@ -122,7 +130,7 @@ export function parameterSeries(colours, { block, field, index, unit, baseline, 
     traces.unshift(line("Others", xs, ys, colours.faint, { width: 0.8 }, { hoverinfo: "skip", legendrank: 2000 }));
   }
   if (known(baseline)) traces.push(level("Baseline", axis, scaled([baseline], unit), colours.second, "dash"));
-  const shapes = alarmMarks(colours, alarms, start, end, place);
+  const shapes = [...doubtMarks(colours, unconverged, start, end, place), ...alarmMarks(colours, alarms, start, end, place)];
   const yaxis = { title: label(field, unit), zeroline: false, uirevision: index + 1, autorangeoptions };
   return { data: traces, layout: { xaxis: { ...axis, nticks: 5 }, yaxis, shapes, uirevision: field } };
 }

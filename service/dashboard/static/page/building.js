@@ -8,11 +8,12 @@ import { alarmNotices, alarmTable } from "./alarms.js";
 import { ask } from "./ask.js";
 import { Feed } from "./feed.js";
 import { readCapture, readRange } from "./history.js";
-import { stateBadge, stateNotices, trustNotices } from "./notices.js";
 import { rangePicker } from "./range.js";
 import { responseCards } from "./responses.js";
 import { faultySensors, sensorHealth } from "./sensors.js";
+import { stateBadge, stateNotices } from "./state.js";
 import { structureCards } from "./structure.js";
+import { blindSpots, spanNotices, trustNotices, unconvergedSpans } from "./trust.js";
 
 const [LEAST_PAUSE, LONGEST_PAUSE] = [1000, 4000]; // ms between redraws
 const BUSY_SHARE = 0.15; // of the time that redrawing may take; a slow device redraws less often
@@ -24,7 +25,7 @@ export function showBuilding(main, signal, building, access, reload) {
   let [past, request, message, timer] = [null, 0, null, null];
   let [drawn, cost, pause] = [0, 0, LEAST_PAUSE];
 
-  const feed = new Feed(id, signal, schedule, () => signal.aborted || reload());
+  const feed = new Feed(building, signal, schedule, () => signal.aborted || reload());
   const ranges = rangePicker(
     () => feed.status?.last_sample ?? Date.now() / 1000,
     (range) => showPast(range && readRange(path, floors, ...range)),
@@ -75,20 +76,23 @@ export function showBuilding(main, signal, building, access, reload) {
     const began = performance.now();
     const [{ status }, view] = [feed, past ?? liveView()];
     const flagged = new Set(feed.alarms.filter((alarm) => view.live && alarm.open && alarm.storey).map((alarm) => alarm.storey));
-    const shown = { view, status, flagged, alarms: feed.alarms, spectra: feed.spectra, faulty: faultySensors(status) };
-    main.classList.toggle("stale", Boolean(view.live) && feed.state !== "live");
+    const unconverged = unconvergedSpans(building, view.parameters, status);
+    const started = status.state !== "waiting";
+    const shown = { view, status, flagged, unconverged, alarms: feed.alarms, spectra: feed.spectra, faulty: faultySensors(status) };
+    main.classList.toggle("stale", Boolean(view.live) && feed.state !== "live" && feed.state !== "waiting");
     fill(state, stateBadge(feed.state));
     fill(
       notices,
       message,
-      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms and sensor health are current.`),
+      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms, sensor health and the other notices are of the present.`),
       stateNotices(feed.state, status),
       alarmNotices(feed.alarms),
-      status.state === "waiting" ? [] : trustNotices(building, status),
+      past ? spanNotices(past, unconverged, feed.alarms) : [],
+      started ? trustNotices(building, status) : [],
     );
     responses.update({ ...shown, lag: 1.5 * (feed.interval + pause / 1000) });
     structure.update(shown);
-    fill(alarms, alarmTable(feed.alarms, units, alarmActions));
+    fill(alarms, alarmTable(feed.alarms, units, alarmActions), started && caption(blindSpots(building, status)));
     fill(sensors, sensorHealth(building, status, units));
     // One slow redraw, such as the first, is no reason to slow down; two in a row are.
     const spent = performance.now() - began;

@@ -69,7 +69,7 @@ export class Elevation {
   }
 
   /** With a `lag` in seconds it plays the block, that far behind its end; otherwise it holds `pose`. */
-  show({ block, pose, sizes, lag, flagged, faulty }) {
+  show({ block, pose, sizes, lag, flagged, faulty, partial }) {
     const [sway, load] = [sizes.sway, sizes.load].map((size) => roundUp(size > 1e-9 ? size : 1e-9));
     const still = matchMedia("(prefers-reduced-motion: reduce)").matches || block.time.length < 2;
     this.#scene = { block, flagged, faulty, sway, load, lag: still ? 0 : lag };
@@ -79,7 +79,7 @@ export class Elevation {
     const key = [...kinds.map((kind) => `${MARKS[kind][0]}\u00a0${kind}`), ...(faulty.size ? ["✕\u00a0faulty"] : [])];
     const times = Number((SWAY / sway / this.pixelsPerMetre).toPrecision(2));
     const scales = `${lag ? "Sway" : "Peak sway"} ×${times < 10 ? number(times, 2) : count(times)}; a full arrow is ${quantity(load, this.units.load, 2)}. `;
-    this.note.textContent = `${sizes.sway ? scales : ""}Sensors: ${key.join(", ")}.`;
+    this.note.textContent = `${sizes.sway ? scales : ""}Sensors: ${key.join(", ")}.${partial}`;
   }
 
   /** Rows arrive in bursts. Chasing the newest at a speed that grows with the distance evens them out. */

@@ -19,14 +19,15 @@ export class Feed {
   #arrived = null;
   #heard = 0; // when the socket last spoke
   #unheard = 0; // polls since then that found new samples
+  #advanced = null; // when the last sample last changed, on the service's clock
   #cursor = null;
   #connected = true;
   #reachable = true;
   #socket = null;
 
   /** `changed` is called after any news; `replaced` when the building itself is another. */
-  constructor(id, signal, changed, replaced) {
-    Object.assign(this, { path: `buildings/${id}`, signal, changed, replaced });
+  constructor({ id, stream }, signal, changed, replaced) {
+    Object.assign(this, { path: `buildings/${id}`, holdBack: stream.wait, signal, changed, replaced });
     signal.addEventListener("abort", () => this.#socket?.close());
     document.addEventListener("visibilitychange", () => this.#followVisibility(), { signal });
     repeat(2, signal, () => this.#poll());
@@ -36,7 +37,10 @@ export class Feed {
   get state() {
     if (!this.#connected || !this.#reachable) return "offline";
     const { state, now, last_received: received } = this.status;
-    return state === "live" && now - received > Math.max(QUIET, 3 * this.interval) ? "stale" : state;
+    const patience = Math.max(QUIET, 3 * this.interval);
+    // A gateway that repeats old packets is heard from, and yet nothing moves on.
+    const stuck = now - (this.#advanced ?? now) > patience + this.holdBack || this.alarms.some(({ open, fault }) => open && fault === "silent");
+    return state === "live" && (now - received > patience || stuck) ? "stale" : state;
   }
 
   async readAlarms() {
@@ -52,7 +56,10 @@ export class Feed {
       const before = this.status?.last_sample;
       this.status = await get(`${this.path}/status`, {}, { patience: QUIET });
       this.#reachable = true;
-      if (this.status.last_sample !== before && ++this.#unheard >= MOST_UNHEARD) this.#redial();
+      if (this.status.last_sample !== before) {
+        this.#advanced = this.status.now;
+        if (++this.#unheard >= MOST_UNHEARD) this.#redial();
+      }
       if (!this.span) await this.#start();
       if (this.status.open_alarms !== this.alarms.filter(({ open }) => open).length) await this.readAlarms();
     } catch (error) {
@@ -124,6 +131,7 @@ export class Feed {
 
   /** Take the current state, then put what came before it in front. */
   async #restart({ status, estimate, parameters, alarms }) {
+    if (status.last_sample !== this.status.last_sample) this.#advanced = status.now;
     Object.assign(this, { status, alarms });
     this.estimates = estimate ? blockOf(estimate) : emptyBlock();
     this.parameters = parameters ? blockOf(parameters) : emptyBlock();
@@ -157,7 +165,7 @@ export class Feed {
     const spacing = rows > MOST_PARAMETER_ROWS ? 2 * PARAMETER_SPAN / MOST_PARAMETER_ROWS : 0;
     let kept = -Infinity;
     this.parameters = keepRows(all, (time, i) => {
-      const keep = i === rows - 1 || (time >= start && time - kept >= spacing);
+      const keep = i === rows - 1 || (time >= start && (time - kept >= spacing || all.converged[i] !== all.converged[i - 1]));
       if (keep) kept = time;
       return keep;
     });

@@ -1,12 +1,13 @@
 // Read a range of the past at about the detail that a chart can show.
 
 import { get } from "../api.js";
-import { emptyBlock, extend, keepRows } from "../blocks.js";
+import { blockOf, emptyBlock, extend, keepRows, rowAt } from "../blocks.js";
 
 const VALUES = ["load", "displacement", "velocity", "acceleration", "drift", "base_shear"];
 export const FIELDS = VALUES.flatMap((name) => [name, `${name}_std`]).join();
 
 const MEASURES = ["mean", "min", "max"];
+const LOOK_BACK = 1200; // s: old parameter rows are ten minutes apart
 
 export async function pages(path, query, flatten = (page) => page) {
   let [block, start] = [emptyBlock(), query.start];
@@ -24,10 +25,18 @@ export async function readRange(path, floors, from, end) {
   const [estimates, statistics, parameters] = await Promise.all([
     pages(`${path}/history`, { start, end, fields: FIELDS, rate: 1 / step }),
     pages(`${path}/statistics`, { start, end, fields: VALUES.join(), step: 2 * step }, flattenStatistics),
-    pages(`${path}/parameters/history`, { start, end, step: 2 * step }),
+    readParameters(path, start, end, 2 * step),
   ]);
   const detailed = estimates.time[0] ?? Infinity;
   return { start, end, estimates, parameters, statistics: keepRows(statistics, (time) => time + 1 < detailed) };
+}
+
+/** With the row that was in force at the start, since a short range may hold none of its own. */
+async function readParameters(path, start, end, step) {
+  const route = `${path}/parameters/history`;
+  const [before, within] = await Promise.all([pages(route, { start: start - LOOK_BACK, end: start }), pages(route, { start, end, step })]);
+  const held = rowAt(before, -1);
+  return held ? extend(blockOf({ ...held, time: start }), within) : within;
 }
 
 /** The charts begin where the results do, and spend all their detail on what exists. */
@@ -43,7 +52,7 @@ export async function readCapture(path, floors, alarm) {
   const query = { fields: FIELDS, rate: Math.min(50, 1000 / floors) };
   const [estimates, parameters] = await Promise.all([
     pages(`${path}/alarms/${alarm.id}/capture`, query),
-    pages(`${path}/parameters/history`, { start: alarm.time - 1800, end: alarm.time + 30, step: 4 }),
+    readParameters(path, alarm.time - 1800, alarm.time + 30, 4),
   ]);
   return { start: alarm.time - 30, end: alarm.time + 30, estimates, parameters, statistics: emptyBlock(), alarm };
 }

@@ -3,12 +3,12 @@
 import { get, repeat } from "../api.js";
 import { badge, caption, element, fill, notice, prose, table } from "../dom.js";
 import { count, duration, moment, plural, sentence } from "../format.js";
-import { stateBadge } from "./notices.js";
+import { stateBadge } from "./state.js";
 
 const MOST_ROWS = 200;
 
 export function showList(main, signal) {
-  let buildings = null;
+  let [buildings, current] = [null, true];
   const search = element("input", { type: "search", placeholder: "Find a building", "aria-label": "Find a building", oninput: draw });
   const summary = element("p.muted");
   const notices = element("div.notices", { role: "status" });
@@ -25,8 +25,8 @@ export function showList(main, signal) {
     if (!buildings.length) {
       return fill(content, "No building is registered yet. Stream a record in with “swayline send”, or see the API page.");
     }
-    const rows = found.slice(0, MOST_ROWS).map(row);
-    const headings = ["Building", "Open alarms", "State", "Last data", "Parameters", "Storeys"];
+    const rows = found.slice(0, MOST_ROWS).map((building) => row(building, current));
+    const headings = ["Building", "Open alarms", "State", "Last data", "Parameters", "Static load", "Storeys"];
     const more = found.length > rows.length && caption(`${count(found.length - rows.length)} more: search to find them.`);
     fill(content, found.length ? table(headings, rows) : "No building matches.", more);
   }
@@ -34,11 +34,13 @@ export function showList(main, signal) {
   repeat(3, signal, async () => {
     try {
       buildings = (await everyBuilding()).sort((a, b) => urgency(b) - urgency(a));
+      current = true;
       fill(notices);
-      draw();
     } catch (error) {
+      current = false;
       fill(notices, notice("alarm", "This list is not current.", `${sentence(error.message)} Reconnecting.`));
     }
+    draw();
   });
 }
 
@@ -55,16 +57,17 @@ async function everyBuilding() {
 
 const urgency = ({ open_alarms: alarms, state }) => (alarms ? 2 : 0) + (state === "live" ? 0 : 1);
 
-function row(building) {
+function row(building, current) {
   const { id, name, simulated, state, now, last_received: received, open_alarms: alarms } = building;
   const link = element("a", { href: `#/buildings/${id}` }, name || id);
   const title = `Last sample: ${moment(building.last_sample)}`;
   return [
     prose(element("div.row", {}, link, simulated && badge("info", "Simulated")), name && caption(id)),
-    alarms ? badge("alarm", plural(alarms, "alarm")) : "None",
-    stateBadge(state),
-    received ? element("span", { title }, `${duration(now - received)} ago`) : "Never",
+    alarms ? badge("alarm", plural(alarms, "alarm")) : current ? "None" : "Unknown",
+    stateBadge(current ? state : "offline"),
+    received ? element("span", { title }, current ? `${duration(now - received)} ago` : moment(received)) : "Never",
     building.converged ? "Converged" : "Not converged",
+    { true: "Observed", false: "Not observed" }[received && building.static_observed] ?? "–",
     count(building.floors),
   ];
 }

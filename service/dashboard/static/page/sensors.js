@@ -1,7 +1,7 @@
 // Sensor health, and what became of the packets.
 
 import { badge, caption, prose, table } from "../dom.js";
-import { capital, count, duration, number, plural, quantity, sentence } from "../format.js";
+import { capital, count, duration, number, plural, quantity } from "../format.js";
 
 // A sensor with one of the milder faults is corrected and still used.
 const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm" };
@@ -24,8 +24,7 @@ export function sensorHealth(building, status, units) {
     count(health.clipped),
     quantity(health.noise, units[kind], 2),
   ]);
-  const notes = [streamSummary(status), ...(status.warnings ?? []).map(sentence)];
-  return [table(["Sensor", "Status", "Measures", "Missing", "Spikes", "Clipped", "Noise"], rows), ...notes.map((text) => caption(text))];
+  return [table(["Sensor", "Status", "Measures", "Missing", "Spikes", "Clipped", "Noise"], rows), caption(streamSummary(status))];
 }
 
 function streamSummary({ stream, rejected_packets: rejected }) {

@@ -4,8 +4,9 @@ import { rowAt } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { stiffnessProfile } from "../charts/profiles.js";
 import { parameterSeries, spectrum } from "../charts/series.js";
-import { badge, caption, card, element, fill, numbered, select, table } from "../dom.js";
+import { caption, card, element, fill, numbered, select, table } from "../dom.js";
 import { Z95, change, number, uncertain } from "../format.js";
+import { convergenceBadge, identifies } from "./trust.js";
 
 const MOST_MODES = 10;
 
@@ -24,9 +25,10 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
   const [frequencyMode, dampingMode] = [0, 1].map(() => select("Mode", numbered("Mode", frequencies?.length ?? floors), redraw));
   const sensor = select("Sensor", building.sensors.map(({ name }, i) => [i, name]), redraw);
   sensor.value = building.sensors.findIndex(({ floor }) => floor === Math.max(...building.sensors.map((other) => other.floor)));
-  const [progress, modes, profileNote, baselineNote, fitNote] = [element("span"), element("div"), caption(), caption(), caption()];
+  const [storeyProgress, modeProgress] = [element("span"), element("span")];
+  const [modes, profileNote, baselineNote, fitNote] = [element("div"), caption(), caption(), caption()];
 
-  function update({ view, status, alarms, spectra: measured }) {
+  function update({ view, status, alarms, unconverged, spectra: measured }) {
     const [block, baseline] = [view.parameters, status.baseline];
     const row = rowAt(block, -1);
     const losses = alarms.filter(({ kind }) => kind === "stiffness");
@@ -38,7 +40,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     const inputs = [block, `${baseline?.frequency}`, losses.length, flagged.size];
     const over = (chart, field, choice, more) => {
       const index = Number(choice.value);
-      const options = { block, field, index, unit: units[field], baseline: baseline?.[field]?.[index], ...more };
+      const options = { block, field, index, unit: units[field], baseline: baseline?.[field]?.[index], unconverged, ...more };
       chart.show([...inputs, index], (colours) => parameterSeries(colours, options));
     };
     const times = (keep) => losses.filter(keep).map(({ time }) => time);
@@ -50,21 +52,21 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     );
     spectra.show([measured, sensor.value], (colours) => spectrum(colours, { spectra: measured, sensor: building.sensors[sensor.value] }));
 
-    fill(progress, row && (row.converged ? badge("good", "Converged") : badge("warning", "Not converged")));
-    fill(profileNote, stiffnessSummary(row, baseline));
+    for (const progress of [storeyProgress, modeProgress]) fill(progress, row && convergenceBadge(building, row.converged));
+    fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline) : "The model's values: nothing here is measured.");
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
-    fill(baselineNote, rayleigh(row), !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
+    fill(baselineNote, rayleigh(row), identifies(building) && !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
     fill(fitNote, fitSummary(status.model));
   }
 
   return {
-    profile: model && card("quarter", "Stiffness by storey", [progress], profile.node, profileNote),
+    profile: model && card("quarter", "Stiffness by storey", [storeyProgress], profile.node, profileNote),
     series: [
       model && card("third", "Stiffness over time", [storey], stiffness.node),
-      card("third", "Frequency over time", [!model && progress, frequencyMode], frequency.node),
+      card("third", "Frequency over time", [frequencyMode], frequency.node),
       card("third", "Damping over time", [dampingMode], damping.node),
       card("half", "Measured and modelled spectra", [sensor], spectra.node, fitNote),
-      card("half.modes", "Modes", [baselineControl], modes, baselineNote),
+      card("half.modes", "Modes", [modeProgress, identifies(building) && baselineControl], modes, baselineNote),
     ],
     update,
   };

@@ -1,23 +1,31 @@
 // The headline numbers.
 
 import { rowAt } from "../blocks.js";
-import { tile } from "../dom.js";
-import { capital, change, number, quantity, withInterval } from "../format.js";
+import { badge, tile } from "../dom.js";
+import { capital, change, moment, number, quantity, withInterval } from "../format.js";
+import { convergenceBadge, identifies } from "./trust.js";
+
+const HELD = 900; // s after which a parameter row is too old to pass for the present
+
+const doubt = (doubtful) => doubtful && badge("warning", "Not converged");
 
 /**
- * `peaks(field)` gives the largest size by floor, and `peakStd(field, index)` the std at that peak.
+ * `peaks(field)` gives the largest size by floor, and `atPeak(field, index)` its {std, doubtful}.
  * With a `row`, its values lead and the peaks follow.
  */
-export function responseTiles({ units, peaks, peakStd, status, row }) {
+export function responseTiles({ units, peaks, atPeak, status, row }) {
   const limits = status.limits ?? {};
   const part = status.static_observed === false ? " (dynamic)" : "";
-  const peakTile = (title, field, i, note) =>
-    tile(`Peak ${title}`, ...withInterval(peaks(field)[i], peakStd(field, i), units[field]), note);
+  const peakTile = (title, field, i, note) => {
+    const { std, doubtful } = atPeak(field, i);
+    return tile(`Peak ${title}`, ...withInterval(peaks(field)[i], std, units[field]), note, doubt(doubtful && peaks(field)[i] > 0));
+  };
   const top = (title, field) => {
     const i = peaks(field).length - 1;
     if (!row) return peakTile(title, field, i);
     const [value, std] = [field, `${field}_std`].map((name) => [row[name]].flat()[i]);
-    return tile(capital(title), ...withInterval(value, std, units[field]), `Peak ${quantity(peaks(field)[i], units[field])}`);
+    const peak = `Peak ${quantity(peaks(field)[i], units[field])}`;
+    return tile(capital(title), ...withInterval(value, std, units[field]), peak, doubt(row.doubtful || atPeak(field, i).doubtful));
   };
   const worst = (title, field, noun, limitOf) => {
     const shares = peaks(field).map((value, floor) => value / (limitOf(floor) ?? 1));
@@ -34,10 +42,13 @@ export function responseTiles({ units, peaks, peakStd, status, row }) {
   ];
 }
 
-export function frequencyTile(parameters, baseline, units) {
+export function frequencyTile(building, { parameters, end }, baseline, units) {
   const row = rowAt(parameters, -1);
   const value = row?.frequency[0];
-  const drift = baseline && `${change(value, baseline.frequency[0])} from the baseline`;
-  const note = row && (row.converged ? drift || "Converged" : "Not converged");
-  return tile("First frequency", ...withInterval(value, row?.frequency_std[0], units.frequency), note);
+  const notes = [
+    row && baseline && `${change(value, baseline.frequency[0])} from the baseline`,
+    identifies(building) && end - row?.time > HELD && `as of ${moment(row.time)}`,
+  ].filter(Boolean);
+  const state = row && !(row.converged && notes.length) && convergenceBadge(building, row.converged);
+  return tile("First frequency", ...withInterval(value, row?.frequency_std[0], units.frequency), notes.join(", "), state);
 }

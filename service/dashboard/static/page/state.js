@@ -1,4 +1,4 @@
-// What a reader must know before trusting the numbers.
+// Whether a building's numbers are current.
 
 import { badge, notice } from "../dom.js";
 import { duration, isDate, moment, sentence } from "../format.js";
@@ -14,37 +14,21 @@ const STATES = {
 
 export const stateBadge = (state) => badge(...(STATES[state] ?? ["idle", state]));
 
-/** Whether what is shown is current. */
 export function stateNotices(state, status) {
   if (state === "offline") {
     return [notice("alarm", "No connection to the service.", "What is shown is not current. Reconnecting.")];
   }
-  const silence = duration(status.now - status.last_received);
+  const quiet = status.now - status.last_received;
+  const silence = quiet > 5 ? `Nothing has arrived for ${duration(quiet)}.` : "Packets arrive, but bring no new samples.";
   const lastSample = `The last sample is from ${moment(status.last_sample)}.`;
   const otherClock = Math.abs(status.last_received - status.last_sample) > 300;
   const origin = isDate(status.last_sample) ? "A record is being replayed, or the gateway's clock is wrong." : "A record is being replayed.";
   const words = {
     waiting: ["info", "Waiting for data.", "No sample has been processed yet."],
-    stale: ["warning", "Data is stale.", `Nothing has arrived for ${silence}. ${lastSample}`],
+    stale: ["warning", "Data is stale.", `${silence} ${lastSample}`],
     behind: ["warning", "Results are behind.", `Packets are waiting for a worker. ${lastSample}`],
     failed: ["alarm", "The filter failed.", sentence(status.failure?.message ?? "it is being restarted")],
     live: otherClock && ["info", "These samples are not from now.", `${lastSample} ${origin}`],
   }[state];
   return words ? [notice(...words)] : [];
-}
-
-/** How far the estimates can be trusted. */
-export function trustNotices(building, status) {
-  const warnings = [status.model?.warnings, status.stream?.warnings].flat().filter(Boolean);
-  return [
-    status.model?.fits === false &&
-      notice("warning", "The model does not fit the measurements.", "Compare the spectra below; every estimate is less certain."),
-    status.static_observed === false &&
-      notice("warning", "The static load is not observed.", "Loads, displacement and drift show the dynamic part only, so their true peaks can be larger. A displacement or drift sensor would show the rest."),
-    !status.converged &&
-      (building.estimator.identify
-        ? notice("warning", "Parameters have not converged.", "Stiffness, frequencies and damping still lean on the starting model, and so do the loads.")
-        : notice("info", "Parameters are not identified.", "Stiffness, frequencies and damping are the model's, as given.")),
-    ...[...new Set(warnings)].map((text) => notice("info", "", sentence(text))),
-  ];
 }
