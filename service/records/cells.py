@@ -1,7 +1,8 @@
 """Turning a table's lines into numbers: quickly where they are plain, cell by cell where not."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,6 +18,9 @@ from service.records.text import Chunk
 from service.records.tracks import RecordError, Rows
 
 _COMMENT_STARTS = frozenset("#%/`")
+_DECIMALS = re.compile(r"[.,].*")
+_AS_ZEROS = str.maketrans("123456789-", "000000000+")
+_ROWS_THAT_SHOW_A_FORMAT = 20
 
 
 @dataclass
@@ -32,6 +36,8 @@ class CellReader:
     numbers: Numbers = field(default_factory=Numbers)
     repeats: Sequence[Sequence[str]] = ()  # header rows, which recur where files were joined
     missing: Sequence[float] = ()  # values that the format reserves for a failed reading
+    # Given each skipped row of words, and its line; raises if the row changes what follows.
+    check_words: Callable[[list[str], int], None] = lambda cells, line: None
     _empty_line: int | None = field(default=None, init=False)
 
     def read(self, chunk: Chunk) -> Rows:
@@ -49,6 +55,7 @@ class CellReader:
             table = np.column_stack([self._column(rows, i, places) for i in wanted])
             if time and time.dates:
                 stated = self._stamps(rows, time.columns, time.dates, places)
+        self._check_last_line(chunk)
         values = table[:, : len(self.columns)]
         values[np.isin(values, self.missing)] = np.nan
         self._check_finite(values, places)
@@ -108,13 +115,16 @@ class CellReader:
         places, rows = [], []
         for number, line in enumerate(chunk.lines, chunk.first):
             if line.lstrip()[:1] in _COMMENT_STARTS and is_comment(line):
+                self.check_words(split(line.lstrip("#%/ "), self.separator), number)
                 continue
-            cells = split(line, self.separator)
+            cells = split(line.lstrip("\ufeff"), self.separator)
             filled = filled_width(cells)
             if not filled and line.strip() != '""':
                 if not self.time and len(cells) >= self.least_width:
                     self._empty_line = self._empty_line or number
-            elif cells not in self.repeats and not self._is_remark(cells):
+            elif cells in self.repeats or self._is_remark(cells):
+                self.check_words(cells, number)
+            else:
                 self._check_row(cells, filled, number)
                 places.append(number)
                 rows.append(cells + [""] * (len(self.names) - len(cells)))
@@ -148,6 +158,23 @@ class CellReader:
             raise self._error(
                 f"this row has {filled} cells and the table has {len(self.names)} columns; {hint}",
                 number,
+            )
+
+    def _check_last_line(self, chunk: Chunk) -> None:
+        """A logger that loses power can stop inside a number, which is then another number."""
+        lines = chunk.lines[-_ROWS_THAT_SHOW_A_FORMAT - 1 :]
+        if len(lines) <= _ROWS_THAT_SHOW_A_FORMAT or lines[-1].endswith("\n"):
+            return
+        *earlier, last = (split(line, self.separator) for line in lines)
+        column = len(last) - 1
+        if column not in self.columns or not is_value(last[column]) or is_comment(lines[-1]):
+            return
+        formats = {_format("".join(cells[column : column + 1])) for cells in earlier}
+        if len(formats) == 1 and len(_format(last[column])) < len(formats.pop()):
+            raise self._error(
+                f"the file stops after {last[column].strip()!r}, which has fewer digits than the "
+                "numbers above it; delete the row if it was cut short, or else end its line",
+                chunk.first + len(chunk.lines) - 1,
             )
 
     def _column(self, rows: list[list[str]], column: int, places: Array) -> Array:
@@ -196,3 +223,8 @@ class CellReader:
 
     def _error(self, problem: str, line: int) -> RecordError:
         return RecordError(self.path, problem, int(line))
+
+
+def _format(cell: str) -> str:
+    """What follows a number's whole part, whatever its digits."""
+    return "".join(_DECIMALS.findall(cell.strip())).translate(_AS_ZEROS)

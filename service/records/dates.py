@@ -4,30 +4,42 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-DAY = 86400.0
+HOUR, DAY = 3600.0, 86400.0
 _EPOCH = datetime(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"(\d{1,4}|[a-z]{3,9})([-/. ])(\d{1,2}|[a-z]{3,9})(?:[-/. ]|[,.] )(\d{1,4})"
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
 _STAMP = re.compile(rf"{_DATE}(?:(?:[t_]|,?\s+){_CLOCK})?", re.ASCII | re.IGNORECASE)
 _TIME_OF_DAY = re.compile(_CLOCK, re.ASCII | re.IGNORECASE)
+_COMPACT = re.compile(r"\d{8}T\d{6}(?:\.\d+)?(?:Z|[-+]\d{4})?", re.ASCII)
+_DURATION = re.compile(r"(\d{1,5}) days?,? (\d\d?):(\d\d):(\d\d(?:\.\d+)?)", re.ASCII)
+# What a spreadsheet leaves of any stamp that has a fraction of a second.
+_MINUTES = re.compile(r"(\d\d?):(\d\d[.,]\d+)", re.ASCII)
 
 
 def is_date(cell: str) -> bool:
     """With or without a time of day."""
     found = _STAMP.fullmatch(cell.strip())
     if not found:
-        return False
+        return bool(_COMPACT.fullmatch(cell.strip()) or _DURATION.fullmatch(cell.strip()))
     words = [part.lower()[:3] for part in (found[1], found[3]) if part.isalpha()]
     return all(word in _MONTHS for word in words) if words else found[2] != " "
 
 
 def is_time_of_day(cell: str) -> bool:
-    return bool(_TIME_OF_DAY.fullmatch(cell.strip()))
+    return bool(_TIME_OF_DAY.fullmatch(cell.strip())) or lacks_hours(cell)
+
+
+def lacks_hours(cell: str) -> bool:
+    return bool(_MINUTES.fullmatch(cell.strip()))
 
 
 def has_time_of_day(cell: str) -> bool:
-    return is_time_of_day(cell) or (is_date(cell) and ":" in cell)
+    return ":" in cell or bool(_COMPACT.fullmatch(cell.strip()))
+
+
+def not_a_time(cell: str) -> str:
+    return f"{cell.strip()[:40]!r} is not a time; write it as seconds, or as 2024-01-31 14:30:00.25"
 
 
 class Dates:
@@ -46,7 +58,7 @@ class Dates:
     def parse(self, cell: str) -> float:
         """Raises ValueError with the cause."""
         text = cell.strip()
-        if text[4:5] == "-":
+        if text[4:5] == "-" or text[8:9] == "T":
             try:
                 moment = datetime.fromisoformat(text)
             except ValueError:
@@ -56,6 +68,10 @@ class Dates:
         try:
             if found := _TIME_OF_DAY.fullmatch(text):
                 return _seconds(*found.groups())
+            if found := _MINUTES.fullmatch(text):
+                return _seconds("0", found[1], found[2], None, None)
+            if found := _DURATION.fullmatch(text):
+                return int(found[1]) * DAY + _seconds(found[2], found[3], found[4], None, None)
             if found := _STAMP.fullmatch(text):
                 midnight = self._midnight(text, *found.groups()[:4])
                 return midnight + (_seconds(*found.groups()[4:]) if found[5] else 0)
@@ -63,7 +79,7 @@ class Dates:
             raise
         except ValueError:
             pass
-        raise ValueError(f"{text[:40]!r} is not a time; write it as 2024-01-31 14:30:00.25")
+        raise ValueError(not_a_time(text))
 
     def _midnight(self, text: str, first: str, mark: str, second: str, last: str) -> float:
         if first.isdigit() and len(first) == 4:

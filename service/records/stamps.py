@@ -8,8 +8,17 @@ import numpy as np
 
 from estimators.arrays import Array
 from service.records.columns import fold, name_and_unit
-from service.records.dates import DAY, Dates, has_time_of_day, is_date, is_time_of_day
+from service.records.dates import (
+    DAY,
+    HOUR,
+    Dates,
+    has_time_of_day,
+    is_date,
+    is_time_of_day,
+    lacks_hours,
+)
 from service.records.numbers import Numbers, is_number
+from service.records.timing import RATE_TOLERANCE
 
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -25,6 +34,11 @@ _TIME_NAME = re.compile(
     r"|zeit|zeitstempel|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間)"
     rf"(?:[ /,]+(?:in )?(?:utc|unix|elapsed|{'|'.join(_UNITS)}))?"
 )
+_COUNTER_NAME = re.compile(
+    r"(?:sample|record|row|packet|frame|scan)? ?(?:index|idx|n|no\.?|nr\.?|number|count|counter|#)?"
+    r"|seq|unnamed: 0"
+)
+_CLOCK_LIKE = re.compile(r"\d:\d\d:\d\d")
 # Movella (Xsens) DOT: microseconds since the sensor was switched on, in 32 bits.
 _DEVICE_CLOCK = "sampletimefine"
 _DEVICE_WRAP = 2**32 * 1e-6
@@ -33,6 +47,15 @@ _DEVICE_WRAP = 2**32 * 1e-6
 def is_time_name(heading: str) -> bool:
     name = fold(name_and_unit(heading)[0])
     return name == _DEVICE_CLOCK or bool(_TIME_NAME.fullmatch(name))
+
+
+def is_unread_time(heading: str, cells: Sequence[str]) -> bool:
+    """Whether a column that no parser understood holds the time all the same."""
+    if not cells:
+        return False
+    if is_time_name(heading) and fold(name_and_unit(heading)[0]) != "t":
+        return all(any(map(str.isdigit, cell)) for cell in cells)
+    return all(map(_CLOCK_LIKE.search, cells))
 
 
 @dataclass
@@ -44,10 +67,14 @@ class TimeColumn:
     unit: float = 1.0
     wrap: float | None = None  # seconds after which the clock starts again from 0
     device_clock: bool = False
+    counts_rows: bool = False  # it numbers the samples: `unit` is the step, and time starts at 0
+    _counted: float = field(default=0.0, init=False)
     _last: float | None = field(default=None, init=False)
 
     def in_seconds(self, stated: Array) -> Array:
         """Call with the file's rows in order."""
+        if self.counts_rows:
+            return self._sample_numbers(stated) * self.unit
         seconds = stated / round(1 / self.unit) if self.unit < 1 else stated * self.unit
         if self.wrap and len(seconds):
             before = seconds[0] if self._last is None else self._last
@@ -55,6 +82,15 @@ class TimeColumn:
             seconds = seconds - turns * self.wrap
             self._last = float(seconds[-1])
         return seconds
+
+    def _sample_numbers(self, stated: Array) -> Array:
+        """A counter that falls has wrapped, or begun again where two files were joined."""
+        if not len(stated):
+            return stated
+        steps = np.diff(stated, prepend=stated[0] if self._last is None else self._last)
+        numbers: Array = self._counted + np.cumsum(np.where(steps < 0, 1, steps))
+        self._last, self._counted = float(stated[-1]), float(numbers[-1])
+        return numbers
 
 
 def find_time(
@@ -77,26 +113,52 @@ def find_time(
     elif dated and clocks:
         return TimeColumn((dated[0], clocks[0]), Dates(sample[dated[0]]))
     elif clocks and not counts:
-        return TimeColumn((clocks[0],), Dates(), wrap=DAY)
+        return TimeColumn(
+            (clocks[0],), Dates(), wrap=HOUR if lacks_hours(sample[clocks[0]][0]) else DAY
+        )
     if names and counts:
-        return _counted(counts[0], names[counts[0]], sample[counts[0]], units[counts[0]])
+        time = _counted(counts[0], names[counts[0]], sample[counts[0]], units[counts[0]])
+        if time.unit == 1 and any(fold(name) in ("min", "minute", "minutes") for name in names):
+            time.wrap = 60.0
+        return time
     if dated:
         return TimeColumn((dated[0],), Dates(sample[dated[0]]))
     if names is None and len(sample) > 1 and 0 in free and _rises_evenly(sample[0], step):
         return _counted(0, "", sample[0], [])
+    for i in free:
+        if names and _is_counter(names[i], sample[i]):
+            return TimeColumn((i,), unit=step, counts_rows=True)
     return None
+
+
+def _is_counter(heading: str, cells: Sequence[str]) -> bool:
+    steps = np.diff(_numbers(cells)) if _COUNTER_NAME.fullmatch(fold(heading)) else np.zeros(0)
+    return bool(np.count_nonzero(steps == 1) > 0.8 * len(steps))
 
 
 def _counting_columns(
     names: Sequence[str], sample: Sequence[Sequence[str]], free: list[int], step: float
 ) -> list[int]:
-    """Columns of numbers that are headed as time, the surest first."""
+    """Columns of numbers that are headed as time or behave as it does, the surest first."""
     numeric = [i for i in free if is_number(sample[i][0])]
     named = [i for i in numeric if is_time_name(names[i])]
     # T may be a temperature, and any heading may mention time.
     named.sort(key=lambda i: fold(name_and_unit(names[i])[0]) == "t")
     likely = [i for i in numeric if "time" in fold(names[i]) and _rises_evenly(sample[i], step)]
-    return sorted(named + likely, key=lambda i: not _rises_evenly(sample[i], step))
+    found = sorted(named + likely, key=lambda i: not _rises_evenly(sample[i], step))
+    return found or [i for i in numeric if _behaves_as_time(names[i], sample[i], i == 0, step)]
+
+
+def _behaves_as_time(heading: str, cells: Sequence[str], first: bool, step: float) -> bool:
+    """For a heading in another language, or none."""
+    if not _rises_evenly(cells, step) or _is_counter(heading, cells):
+        return False
+    usual = float(np.median(np.diff(_numbers(cells))))
+    return (
+        fold(name_and_unit(heading)[1] or heading) in _UNITS
+        or abs(usual / step - 1) <= RATE_TOLERANCE
+        or (first and not usual.is_integer())
+    )
 
 
 def _counted(column: int, heading: str, cells: Sequence[str], notes: Sequence[str]) -> TimeColumn:
@@ -116,15 +178,16 @@ def _numbers(cells: Sequence[str]) -> Array:
     numbers = Numbers()
     numbers.learn(cells)
     try:
-        return np.array([numbers.parse(cell) for cell in cells])
+        values = np.array([numbers.parse(cell) for cell in cells])
     except ValueError:
         return np.zeros(0)
+    return values if (abs(values) < 1e20).all() else np.zeros(0)
 
 
 def _rises_evenly(cells: Sequence[str], step: float) -> bool:
     """As time does. Row numbers do not count."""
     values = _numbers(cells)
-    if len(values) < 3 or not np.isfinite(values).all():
+    if len(values) < 3:
         return False
     steps = np.diff(values)
     usual = float(np.median(steps))

@@ -4,13 +4,24 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from service.building import Channel
 from service.records.cells import CellReader
 from service.records.columns import check_unit, fold, match_columns, name_and_unit, wanted_name
-from service.records.layout import Layout, filled_width, find_layout, is_comment, is_value, split
-from service.records.stamps import find_time, is_time_name
+from service.records.dates import not_a_time
+from service.records.layout import (
+    Layout,
+    Row,
+    filled_width,
+    find_layout,
+    is_comment,
+    is_value,
+    split,
+)
+from service.records.numbers import is_missing
+from service.records.stamps import find_time, is_time_name, is_unread_time
 from service.records.text import read_lines
 from service.records.tracks import RecordError, Rows, Track
 
@@ -43,7 +54,8 @@ def open_table(
     taken = {i for i, name in enumerate(names) if is_sensor(name)}
     notes = [[unit for _, unit in column] for column in units]
     time = find_time(names if header else None, sample, notes, taken, step)
-    if time is None:
+    if time is None or time.counts_rows:
+        _check_no_time_is_missed(path, head, layout, names, taken)
         _check_stated_rate(path, head[: layout.first_line - 1], 1 / step)
     free = [
         i
@@ -51,8 +63,9 @@ def open_table(
         if not (time and i in time.columns) and (sample[i] or (header and names[i].strip()))
     ]
     columns = match_columns(path, sensors, names, free)
-    for sensor in sensors:
-        for line, unit in units[columns[sensor.name]] if sensor.name in columns else ():
+    placed = {columns[sensor.name]: sensor for sensor in sensors if sensor.name in columns}
+    for column, sensor in placed.items():
+        for line, unit in units[column]:
             check_unit(path, sensor, unit, line)
     least = filled_width(names) if header else max(free) + 1
     if fold(names[least - 1]) in _REMARK_COLUMNS and least - 1 not in columns.values():
@@ -68,11 +81,43 @@ def open_table(
             least,
             repeats=[row.cells for row in (header, *layout.notes[-8:]) if row],
             missing=_TOA5_MISSING if head[0].lstrip('"').startswith("TOA5") else (),
+            check_words=partial(_check_later_header, path, names, placed),
         )
         for chunk in read_lines(path, encoding):
             yield reader.read(chunk.part(max(layout.first_line - chunk.first, 0)))
 
     return [Track(path, tuple(columns), read, device_clock=bool(time and time.device_clock))]
+
+
+def _check_no_time_is_missed(
+    path: Path, head: list[str], layout: Layout, names: Sequence[str], taken: set[int]
+) -> None:
+    """Passing over a time column would hide lost rows and a wrong sample rate."""
+    rows = _first_rows(head, layout)
+    for column in sorted(set(range(len(names))) - taken):
+        found = [(n, cells[column]) for n, cells in rows if cells[column:]]
+        found = [(line, cell) for line, cell in found if not is_missing(cell)]
+        if is_unread_time(names[column], [cell for _, cell in found]):
+            line, cell = found[0]
+            raise RecordError(
+                path, f"in column {names[column].strip()!r}, {not_a_time(cell)}", line
+            )
+
+
+def _check_later_header(
+    path: Path, names: Sequence[str], placed: dict[int, Channel], cells: list[str], line: int
+) -> None:
+    """Where tables were joined, the next may have its columns in another order or unit."""
+    if len(cells) <= max(placed):
+        return
+    before, now = ([fold(name_and_unit(cell)[0]) for cell in row] for row in (names, cells))
+    is_header = len(set(before) & set(now) - {""}) >= min(2, len(names))
+    for column, sensor in placed.items():
+        if is_header and now[column] != before[column]:
+            raise RecordError(path, "the columns change here; split the file", line)
+        if is_header or len(cells) == len(names):
+            unit = name_and_unit(cells[column])[1] if is_header else cells[column]
+            check_unit(path, sensor, unit, line)
 
 
 def _check_stated_rate(path: Path, preamble: list[str], rate: float) -> None:
@@ -90,10 +135,14 @@ def _check_stated_rate(path: Path, preamble: list[str], rate: float) -> None:
                 )
 
 
+def _first_rows(head: list[str], layout: Layout) -> list[Row]:
+    lines = enumerate(head[layout.first_line - 1 :][:_SAMPLE_ROWS], layout.first_line)
+    return [Row(n, split(line, layout.separator)) for n, line in lines if not is_comment(line)]
+
+
 def _sample(head: list[str], layout: Layout, width: int) -> list[list[str]]:
     """The first values of each column."""
-    lines = head[layout.first_line - 1 :][:_SAMPLE_ROWS]
-    rows = [split(line, layout.separator) for line in lines if not is_comment(line)]
+    rows = [row.cells for row in _first_rows(head, layout)]
     return [
         [cells[i].strip() for cells in rows if i < len(cells) and is_value(cells[i])]
         for i in range(width)

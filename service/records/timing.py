@@ -128,6 +128,8 @@ def _contradiction(step: float, nominal: float, row: int | np.integer) -> Timing
     for unit, size in (("ms", 1e3), ("us", 1e6)):
         if abs(step / size / nominal - 1) < RATE_TOLERANCE:
             hint = f"if the times are in {unit}, head their column 'time ({unit})'"
+    if abs(step * 86400 / nominal - 1) < RATE_TOLERANCE:
+        hint = "if the times are a spreadsheet's day numbers, save them as seconds or as dates"
     return TimingError(
         f"the time step is {step:.6g} s, but the building's sample_rate of {1 / nominal:g} Hz "
         f"needs {nominal:.6g} s; {hint}",

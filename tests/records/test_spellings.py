@@ -15,6 +15,7 @@ from tests.records.support import assert_reads_as, building, lines, read, save, 
 
 CLEAN = lines()
 HEADER, BODY = CLEAN[0], CLEAN[1:]
+UNTIMED = lines(times=False, header="roof,drift 1")
 TEXT = "\n".join(CLEAN) + "\n"
 
 
@@ -67,6 +68,8 @@ SPELLINGS = {
     "commented-out row": [*CLEAN[:9], "#0.16,1,2", *CLEAN[9:]],
     "empty rows": ["", *CLEAN[:9], "", "  ", ",,", *CLEAN[9:], ",,", ""],
     "header again": [*CLEAN[:30], HEADER, *CLEAN[30:]],
+    "header again, in capitals": [*CLEAN[:30], HEADER.upper(), "s,m/s2,m/s2", *CLEAN[30:]],
+    "joined with its byte-order mark": [*UNTIMED[:30], "\ufeff" + UNTIMED[0], *UNTIMED[30:]],
     "row written twice": [*CLEAN[:30], *CLEAN[29:]],
     "letter case": ["TIME,Roof ,DRIFT_1", *BODY],
     "column order": [",".join(reversed(line.split(","))) for line in CLEAN],
@@ -77,7 +80,7 @@ SPELLINGS = {
     "row numbers": ["," + HEADER] + [f"{i},{line}" for i, line in enumerate(BODY)],
     "temperature beside the time": ["T," + HEADER] + [f"21.5,{line}" for line in BODY],
     "stated rate": ["Sample rate;0,05 kHz", *lines(None, False, "roof,drift 1", ";")],
-    "no time column": lines(times=False, header="roof,drift 1"),
+    "no time column": UNTIMED,
     "no time column, with empty rows": [*lines(times=False, header="roof,drift 1\n"), "", ","],
 }
 
@@ -156,6 +159,11 @@ REFUSALS = {
     "line 9: this row has 2 cells and the table has 3": changed(9, "0.14,1.5"),
     "line 9: this row has values but no time": changed(9, ",1.5,2"),
     "line 2: this row has 6 cells": [HEADER] + [line.replace(".", ",") for line in BODY],
+    "line 40: the columns change here": changed(40, "time,drift 1,roof"),
+    "line 41: the columns change here": changed(41, "# time,drift 1,roof"),
+    "line 40: sensor 'roof' is recorded in 'g'": changed(40, "time,roof (g),drift 1"),
+    "line 40: sensor 'drift 1' is recorded in 'gal'": changed(40, "s,m/s2,gal"),
+    "line 61: the file stops after": TEXT[:-7],
     "line 62: in column 'time', 'Total' is not a number": [*CLEAN, "Total,12.5,3.5"],
     "line 9: in column 'roof', '1,5' does not fit the decimal point": changed(9, '0.14,"1,5",2'),
     "line 2: in column 'roof', the comma in '1,234' could mark decimals or thousands": [

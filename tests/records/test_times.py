@@ -41,6 +41,13 @@ STAMPS = [
     ("time", dated('"%B %d, %Y %H:%M:%S.%f"'), UNIX),
     ("date,time", dated("%Y-%m-%d,%H:%M:%S.%f"), UNIX),
     ("time", dated("%H:%M:%S.%f"), 86399.5),
+    ("time", dated("%M:%S.%f"), 3599.5),
+    ("time", dated("%Y%m%dT%H%M%S.%f"), UNIX),
+    ("time", [f"2 days 00:00:{i / 50:09.6f}" for i in range(60)], 2 * 86400),
+    ("hour,minute,second", dated("%H,%M,%S.%f"), 59.5),
+    ("Aika (ms)", counted(60, 20), 0.06),
+    ("x", counted(3, 0.02), 3),
+    ("", counted(4, 0.02), 4),
 ]
 
 
@@ -127,6 +134,9 @@ REFUSALS = {
     "line 3: the time goes back 0.02 s": STEPS[::-1],
     "line 32: the time repeats with other values": STEPS - 0.02 * (STEPS > 0.59),
     "the time stands still": STEPS * 0,
+    "a spreadsheet's day numbers": 45322 + STEPS / 86400,
+    "line 2: in column 'time', '0.0 s' is not a time": [f"{t} s" for t in STEPS],
+    "'2024-03-25 23:59:59.500000 CET' is not a time": dated("%Y-%m-%d %H:%M:%S.%f CET"),
     "line 2: '03/04/2024 23:59:59.500000' could have the day or the month first": dated(
         "03/04/2024 %H:%M:%S.%f"
     ),
@@ -138,6 +148,24 @@ REFUSALS = {
 def test_doubtful_times_are_refused_with_their_line(tmp_path, message):
     with pytest.raises(RecordError, match=re.escape(message)):
         read(building(), save(tmp_path, lines(times=REFUSALS[message])))
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [(STEPS * 2, "the time step is 0.04 s"), (dated("%a %H:%M:%S.%f"), "is not a time")],
+)
+def test_times_under_an_unknown_heading_are_not_passed_over(tmp_path, times, message):
+    with pytest.raises(RecordError, match=message):
+        read(building(), save(tmp_path, lines(times=times, header="aika,roof,drift 1")))
+
+
+@pytest.mark.parametrize("heading", ["", "Sample No.", "index"])
+def test_row_numbers_show_lost_rows_and_may_wrap(tmp_path, heading):
+    table, kept = values(), np.arange(60) != 30
+    numbers = (np.arange(60) + 210) % 256
+    path = save(tmp_path, lines(table[kept], numbers[kept], f"{heading},roof,drift 1"))
+    table[~kept] = np.nan
+    assert_reads_as(read(building(), path), table)
 
 
 def one_sensor(folder, name, table, times, header="time,value"):
