@@ -5,6 +5,7 @@ import os
 import struct
 import tempfile
 from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from service.errors import UserError
@@ -38,6 +39,7 @@ async def write_backup(path: Path, records: AsyncIterator[bytes]) -> None:
             file.flush()
             os.fsync(file.fileno())
             Path(file.name).replace(path)
+            _sync_folder(path.parent)
         finally:
             Path(file.name).unlink(missing_ok=True)
 
@@ -73,6 +75,16 @@ def read_backup(path: Path) -> Iterator[bytes]:
             yield read(length)
         if file.read(digest.digest_size + 1) != digest.digest():
             raise damaged
+
+
+def _sync_folder(folder: Path) -> None:
+    """So that the new name, too, survives a power cut. Not every file system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _is_backup(path: Path) -> bool:

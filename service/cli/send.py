@@ -6,8 +6,11 @@ import math
 import os
 import sys
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from service.building import Building, load_building
@@ -44,10 +47,12 @@ def run(args: argparse.Namespace) -> None:
     rows = math.ceil(rate * max(0.5, args.speed / 20)) if args.speed else 1000
     # No room for unsent packets, so that the bar shows what the service has stored.
     gateway = Gateway(args.url, building.id, rate, token=token, batch=0, capacity=0)
-    with gateway, progress_bar("Sending") as progress:
-        packets = read_packets(
-            building, args.records, rows=rows, progress=progress, partial=args.partial
-        )
+    read = partial(read_packets, building, args.records, partial=args.partial)
+    with gateway, ExitStack() as bars:
+        # Samples cannot be taken back, so a fault on the last line must show before the first goes.
+        with progress_bar("Checking") as progress:
+            deque(read(progress=progress), maxlen=0)
+        packets = read(rows=rows, progress=bars.enter_context(progress_bar("Sending")))
         gateway.patience = min(args.patience, _FIRST_CONTACT)
         done_until = _register(gateway, building)
         gateway.patience = args.patience

@@ -1,6 +1,7 @@
 """Packets that the service has not acknowledged, oldest first, in memory or in a file."""
 
 import sqlite3
+from collections.abc import Sequence
 from pathlib import Path
 
 from service.gateway.connection import GatewayError
@@ -13,7 +14,7 @@ class Outbox:
     """The caller keeps threads apart. A file is locked, so that two gateways cannot share it."""
 
     def __init__(self, building: str, path: Path | str | None) -> None:
-        self._building = building
+        self._building, self._path = building, path
         try:
             self._database = sqlite3.connect(
                 path or ":memory:", timeout=0, isolation_level=None, check_same_thread=False
@@ -41,17 +42,23 @@ class Outbox:
         run("CREATE TABLE IF NOT EXISTS packets (id INTEGER PRIMARY KEY, building TEXT, body BLOB)")
 
     def append(self, body: bytes) -> None:
-        self._database.execute("INSERT INTO packets VALUES (NULL, ?, ?)", [self._building, body])
+        self._run("INSERT INTO packets VALUES (NULL, ?, ?)", [self._building, body])
         self.count, self.bytes = self.count + 1, self.bytes + len(body)
 
     def first(self) -> tuple[int, bytes]:
         query = "SELECT id, body FROM packets WHERE building = ? ORDER BY id LIMIT 1"
-        number, body = self._database.execute(query, [self._building]).fetchone()
+        number, body = self._run(query, [self._building]).fetchone()
         return number, body
 
     def remove(self, number: int, body: bytes) -> None:
-        self._database.execute("DELETE FROM packets WHERE id = ?", [number])
+        self._run("DELETE FROM packets WHERE id = ?", [number])
         self.count, self.bytes = self.count - 1, self.bytes - len(body)
 
     def close(self) -> None:
         self._database.close()
+
+    def _run(self, statement: str, values: Sequence[object]) -> sqlite3.Cursor:
+        try:
+            return self._database.execute(statement, values)
+        except sqlite3.Error as error:
+            raise GatewayError(f"the spool {self._path} failed: {error}") from None

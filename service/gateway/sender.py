@@ -127,6 +127,15 @@ class Gateway:
             raise GatewayError(f"{self.unsent} packets are still unsent after {timeout:g} s")
 
     def _deliver(self) -> None:
+        while not self._connection.abandoned.is_set():
+            try:
+                self._deliver_all()
+            except GatewayError as error:  # from the spool: its disk may be full
+                with self._changed:
+                    self._failure = error
+                    self._changed.notify_all()
+
+    def _deliver_all(self) -> None:
         while packet := self._next_packet():
             failure = None
             try:

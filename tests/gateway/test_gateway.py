@@ -99,6 +99,16 @@ def test_the_spool_carries_unsent_packets_through_a_restart(feed, tmp_path):
     feed.assert_undisturbed()
 
 
+def test_a_full_spool_is_reported_and_delivery_goes_on(scripted, tmp_path):
+    with Gateway(scripted.url, "tower", 1e6, batch=0.05, spool=tmp_path / "spool") as gateway:
+        gateway._outbox._database.execute("PRAGMA max_page_count = 2")
+        gateway.add(0, {"roof": np.ones(10_000)})  # less than a batch: the thread spools it
+        wait_until(lambda: gateway._failure)
+        with pytest.raises(GatewayError, match="disk is full"):
+            gateway.add(1, {"roof": 2})
+    assert [body["start"] for _, body in scripted.requests] == [1]
+
+
 def test_a_refused_packet_is_reported_and_blocks_no_other(feed):
     with feed.gateway() as gateway:
         add(gateway, 0, 10)

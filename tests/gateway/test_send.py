@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,11 @@ def test_a_wrong_address_or_record_gets_a_message(service, tmp_path, capsys):
     assert "must look like http://" in capsys.readouterr().err
     assert main(["send", *files(tmp_path, "never", 2, ["roof"]), "--url", service.url]) == 2
     assert "no record has the column 'first'" in capsys.readouterr().err
+    building, record = files(tmp_path, "never")
+    with Path(record).open("a") as file:
+        file.write("1.5,2.5,3.5\n" * 100_000 + "1.5,oops,3.5\n")
+    assert main(["send", building, record, "--url", service.url]) == 2
+    assert "line 102002: in column 'roof', 'oops'" in capsys.readouterr().err
     feed = Feed(service.url, "never")
     assert feed.http.get(feed.path).status_code == 404
 
