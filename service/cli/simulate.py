@@ -6,6 +6,7 @@ import argparse
 import csv
 import json
 import math
+import shlex
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -83,7 +84,8 @@ def run(args: argparse.Namespace) -> None:
     described, record = args.out / "simulated-building.json", args.out / "record.csv"
     described.write_text(building.model_dump_json(indent=2) + "\n", encoding="utf-8")
     print(f"{count:,} samples and their truth are in {args.out}. To estimate from them:")
-    print(f"  swayline replay {described} {record} --out {args.out / 'results'}")
+    files = shlex.join(map(str, (described, record, "--out", args.out / "results")))
+    print(f"  swayline replay {files}")
 
 
 def _amount(text: str) -> float:

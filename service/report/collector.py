@@ -33,7 +33,9 @@ class Report:
         self._signals += [(name, int(floor) - 1) for name in FLOOR_FIELDS for floor in plotted]
         self._plotted = [self._columns[name][index] for name, index in self._signals]
         self._envelope = Envelope(len(self._signals), 1 / building.sample_rate)
-        self._peaks = Peaks(table_width(floors))
+        period = 1 / float(building.dynamics.frequencies[0])
+        self._settling = max(period, 0.5, 16 / building.sample_rate)
+        self._peaks = Peaks(table_width(floors), self._settling)
         self._start: float | None = None
         self._end: float | None = None
         self._parameters: list[ParameterRow] = []
@@ -64,6 +66,7 @@ class Report:
             "status": {**status, "warnings": review(building.setup, building.estimator)},
             "start": self._start,
             "end": self._end,
+            "settling": self._settling,
             "convergence": {
                 "time": [time for time, _ in self._convergence],
                 "converged": [converged for _, converged in self._convergence],

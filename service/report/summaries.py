@@ -4,6 +4,8 @@ import numpy as np
 
 from estimators.arrays import Array
 
+_Z95 = 1.96
+
 
 class Envelope:
     """Each signal's lowest and highest sample in equal spans of time, which widen as needed."""
@@ -43,16 +45,28 @@ class Envelope:
 
 
 class Peaks:
-    """Each column's mean and extremes, with the time and std of the extreme furthest from zero."""
+    """Each column's mean and extremes, with the time and std of the extreme furthest from zero.
 
-    def __init__(self, columns: int) -> None:
+    A filter's first instants can be wild. For `settling` seconds after the start, or after a gap,
+    a value counts as an extreme only if it exceeds its own 95% interval.
+    """
+
+    def __init__(self, columns: int, settling: float) -> None:
         self.samples = 0
+        self._settling, self._settled_at, self._last = settling, -np.inf, -np.inf
         self._sum = np.zeros(columns)
         self._low, self._high, self._peak, self._time, self._std = np.full((5, columns), np.nan)
 
     def add(self, time: Array, values: Array, std: Array) -> None:
+        """The samples of one call have no gap between them."""
         self.samples += len(time)
         self._sum += values.sum(axis=0)
+        if time[0] - self._last > self._settling:
+            self._settled_at = time[0] + self._settling
+        self._last = time[-1]
+        if time[0] < self._settled_at:
+            wild = (time < self._settled_at)[:, None] & (abs(values) < _Z95 * std)
+            values = np.where(wild, np.nan, values)
         low: Array = np.fmin.reduce(values)
         high: Array = np.fmax.reduce(values)
         self._low, self._high = np.fmin(self._low, low), np.fmax(self._high, high)

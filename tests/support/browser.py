@@ -3,6 +3,7 @@
 import shutil
 import time
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -46,6 +47,25 @@ def chart(page, label):
     return page.get_by_role("img", name=label, exact=True)
 
 
+def region(page, name):
+    return page.get_by_role("region", name=name, exact=True)
+
+
+def tile(page, name):
+    return page.get_by_role("group", name=name, exact=True)
+
+
+def shaded(page, label):
+    """The spans of a chart that are marked as not converged."""
+    shapes = chart(page, label).evaluate("(node) => node.layout.shapes")
+    return [(shape["x0"], shape["x1"]) for shape in shapes if shape["type"] == "rect"]
+
+
+def seconds(text):
+    """The Unix time of a date on a chart."""
+    return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
+
+
 def trace(page, label, name):
     """The named trace of a chart, once it has been drawn with points."""
     find = "(node, name) => node.data?.find((trace) => trace.name === name && trace.x.length)"
@@ -74,12 +94,15 @@ def frame(identity, sensors=("acceleration", "drift"), **more):
 class Site:
     """A registered building, and the simulated gateway that feeds it."""
 
-    def __init__(self, client, building, ago=3600, **scenario):
+    def __init__(self, client, building, ago=3600, truth=None, **scenario):
         self.client, self.building = client, building
         self.path = f"/v1/buildings/{building.id}"
         self.start = round(time.time()) - ago
-        self._simulator = Simulator(building.setup, Wind(), **scenario)
+        self._simulator = Simulator((truth or building).setup, Wind(), **scenario)
         client.put(self.path, json=building.model_dump(mode="json")).raise_for_status()
+
+    def show(self, page):
+        page.goto(f"/#/buildings/{self.building.id}")
 
     def get(self, route, **query):
         return self.client.get(f"{self.path}/{route}", params=query).raise_for_status().json()
@@ -89,8 +112,11 @@ class Site:
         channels = dict(zip(self.building.columns, record.samples.T.tolist(), strict=True))
         if without:
             channels[without] = [None] * len(record.time)
-        packet = {"start": self.start + record.time[0], "channels": channels}
-        self.client.post(f"{self.path}/frames", json=packet).raise_for_status()
+        self._packet = {"start": self.start + record.time[0], "channels": channels}
+        self.repeat()
         end = self.start + record.time[-1] - 1
         wait_until(lambda: (self.get("status")["last_sample"] or 0) > end, "the worker")
         return self
+
+    def repeat(self):
+        self.client.post(f"{self.path}/frames", json=self._packet).raise_for_status()

@@ -1,6 +1,6 @@
 // A block is an object of equally long lists, one of them `time`.
 
-import { known } from "./format.js";
+import { Z95, known } from "./format.js";
 
 export const emptyBlock = () => ({ time: [] });
 
@@ -25,6 +25,22 @@ export const keepRows = (block, keep) => mapFields(block, (rows) => rows.filter(
 
 /** One floor's, storey's or mode's values; or a total's, when `index` is left out. */
 export const column = (rows, index) => (index === undefined ? rows : rows?.map((row) => row[index])) ?? [];
+
+/**
+ * One field's rows without the filter's start-up transient: for `settling` seconds after the start,
+ * or after a gap over `longestGap`, a value counts only if it exceeds its own interval.
+ */
+export function settled(block, field, settling, longestGap) {
+  const { time, [field]: rows, [`${field}_std`]: stds } = block;
+  const step = (time.at(-1) - time[0]) / time.length; // thinning moves a value by up to two
+  const sound = (value, std) => (Math.abs(value) < Z95 * std ? null : value);
+  let until;
+  return rows?.map((row, i) => {
+    if (!(time[i] - time[i - 1] <= Math.max(longestGap, 5 * step))) until = time[i] + settling + 2 * step;
+    if (time[i] > until) return row;
+    return Array.isArray(row) ? row.map((value, j) => sound(value, stds[i][j])) : sound(row, stds[i]);
+  });
+}
 
 /** The lowest and highest value of each column, over several lists of rows. */
 export function extremes(...lists) {

@@ -68,5 +68,6 @@ export function table(headings, rows) {
 
 export function tile(title, value, unit, note, doubt) {
   const figure = element("p.figure", {}, value, " ", element("small", {}, unit));
-  return element("div.card", { role: "group", "aria-label": title }, element("p.caption.title", {}, title), figure, element("div.row", {}, note && caption(note), doubt));
+  const heading = element("div.row.spread", {}, element("p.caption.title", {}, title), doubt);
+  return element("div.card", { role: "group", "aria-label": title }, heading, figure, caption(note));
 }

@@ -76,8 +76,8 @@ export function duration(seconds) {
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const sentence = (text) => capital(text) + (text.endsWith(".") ? "" : ".");
 
-export function describe({ id, structure, sensors, sample_rate: rate, estimator }) {
+export function describe({ id, name, structure, sensors, sample_rate: rate, estimator }) {
   const height = structure.heights.reduce((sum, value) => sum + value, 0);
   const storeys = `${plural(structure.heights.length, "storey")}, ${number(height)} m`;
-  return [id, storeys, `${plural(sensors.length, "sensor")} at ${rate} Hz`, estimator.method].join(" · ");
+  return [name && id, storeys, `${plural(sensors.length, "sensor")} at ${rate} Hz`, estimator.method].filter(Boolean).join(" · ");
 }

@@ -98,7 +98,7 @@ document.querySelector("main").replaceChildren(
     element("p.muted", {}, `Swayline report on ${duration(end - start)} of record, from ${moment(start)} to ${moment(end)}.`),
   ),
   element("div.notices", {}, verdict(), trustNotices(building, status), spanNotices({ start, end }, unconverged, alarms)),
-  element("div.tiles", {}, responseTiles({ units, peaks: sizes, atPeak, status }), frequencyTile(building, { parameters, end }, status.baseline, units)),
+  element("div.tiles", {}, responseTiles({ floors, units, peaks: sizes, atPeak, status }), frequencyTile(building, { parameters, end }, status.baseline, units)),
   element(
     structure.profile ? "div.grid" : "div.grid.no-storeys",
     {},
@@ -115,7 +115,10 @@ document.querySelector("main").replaceChildren(
     parameters.stiffness && card("whole", "Storey stiffness", [convergenceBadge(building, status.converged)], stiffnessTable()),
     card("whole", "Data quality", [], sensorHealth(building, status, units)),
   ),
-  caption("Bands and ± are 95% intervals. Long plots keep the lowest and highest sample of each span, so no peak is lost."),
+  caption(
+    "Bands and ± are 95% intervals. Long plots keep the lowest and highest sample of each span, so no peak is lost. ",
+    `For ${number(data.settling, 2)} s after the filter starts, a value counts as a peak only if it exceeds its own interval.`,
+  ),
 );
 drawStructure();
 

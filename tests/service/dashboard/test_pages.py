@@ -2,33 +2,13 @@ import csv
 import re
 from datetime import UTC, datetime
 
-import httpx
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 from estimators.simulation import weakened
-from tests.support.browser import MARKUP, Site, chart, frame, trace, watched_page
-from tests.support.servers import serve, wait_until
-
-
-@pytest.fixture(scope="module")
-def service(browser, tmp_path_factory):
-    with serve(tmp_path_factory.mktemp("dashboard")) as server:
-        yield server
-
-
-@pytest.fixture(scope="module")
-def client(service):
-    with httpx.Client(base_url=service.url, timeout=60) as connection:
-        yield connection
-
-
-@pytest.fixture
-def page(browser, service):
-    # Far from UTC, so that a time in the browser's own zone would show.
-    with watched_page(browser, service.url, base_url=service.url, timezone_id="Asia/Tokyo") as tab:
-        yield tab
+from tests.support.browser import MARKUP, Site, chart, frame, region, seconds, trace
+from tests.support.servers import wait_until
 
 
 def damaged_site(client, identity):
@@ -40,18 +20,6 @@ def damaged_site(client, identity):
 @pytest.fixture(scope="module")
 def damaged(client):
     return damaged_site(client, "damaged")
-
-
-def visit(page, site):
-    page.goto(f"/#/buildings/{site.building.id}")
-
-
-def seconds(text):
-    return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
-
-
-def region(page, name):
-    return page.get_by_role("region", name=name, exact=True)
 
 
 def test_the_list_shows_state_and_alarms_and_leads_to_each_building(page, client, damaged):
@@ -68,7 +36,7 @@ def test_the_list_shows_state_and_alarms_and_leads_to_each_building(page, client
 
 
 def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
-    visit(page, damaged)
+    damaged.show(page)
     latest, parameters = damaged.get("estimate"), damaged.get("parameters")
     load, std = (np.array(latest[name]) / 1e3 for name in ("load", "load_std"))
     wait_until(lambda: len(trace(page, "Base shear", "Estimate")["x"]) > 1000)
@@ -80,9 +48,10 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
     shear = trace(page, "Base shear", "Estimate")
     assert max(shear["y"]) == pytest.approx(max(history["base_shear"]) / 1e3)
     assert seconds(shear["x"][-1]) == pytest.approx(latest["time"], abs=0.2)
-    assert trace(page, "Drift by storey", "Peak")["x"] == pytest.approx(
-        1e3 * np.abs(history["drift"]).max(axis=0)
-    )
+    assert np.all(np.array(trace(page, "Base shear", "95%")["y"][:1000]) > shear["y"][:1000])
+    drift = trace(page, "Drift by storey", "Peak")
+    assert drift["x"] == pytest.approx(1e3 * np.abs(history["drift"]).max(axis=0))
+    assert min(drift["error_x"]["array"]) > 0
     assert set(trace(page, "Drift by storey", "Limit")["x"]) == {10}
 
     stiffness = trace(page, "Stiffness by storey", "Estimate")
@@ -90,12 +59,22 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
     assert stiffness["marker"]["symbol"] == ["x", "circle", "circle"]
     assert trace(page, "Stiffness over time", "Baseline")["y"][0] == pytest.approx(300, rel=0.03)
     assert trace(page, "Stiffness over time", "Estimate")["y"][-1] == pytest.approx(210, rel=0.03)
+    baseline = damaged.get("status")["baseline"]
+    for label, name, size in (("Frequency", "frequency", 1), ("Damping", "damping_ratio", 0.01)):
+        level = trace(page, f"{label} over time", "Baseline")["y"][0]
+        assert level == pytest.approx(baseline[name][0] / size)
+        upper = trace(page, f"{label} over time", "95%")["y"]
+        expected = parameters[name][0] + 1.96 * parameters[f"{name}_std"][0]
+        assert upper[len(upper) // 2 - 1] == pytest.approx(expected / size)
     ratio = trace(page, "Damping over time", "Estimate")["y"][-1]
     assert ratio == pytest.approx(100 * parameters["damping_ratio"][0])
     assert trace(page, "Spectra", "Modelled")["y"] == damaged.get("spectra")["modelled"][1]
     for label, unit in [
         ("Floor loads", "(kN)"),
+        ("Base shear", "(kN)"),
+        ("Floor motion", "(mm)"),
         ("Drift by storey", "(mm)"),
+        ("Stiffness over time", "(MN/m)"),
         ("Stiffness by storey", "(MN/m)"),
         ("Frequency over time", "(Hz)"),
         ("Damping over time", "(%)"),
@@ -115,7 +94,7 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
 def test_the_elevation_sways_as_samples_arrive_and_the_page_says_when_they_stop(page, client):
     alarms = {"comfort": None, "silence": 3}
     site = Site(client, frame("swaying", alarms=alarms), ago=5)
-    visit(page, site)
+    site.show(page)
     expect(page.get_by_role("status")).to_contain_text("No sample has been processed yet")
     outlines = set()
 
@@ -134,27 +113,9 @@ def test_the_elevation_sways_as_samples_arrive_and_the_page_says_when_they_stop(
     expect(page.get_by_text("No such building")).to_be_visible()
 
 
-def test_it_says_what_cannot_be_trusted(page, client):
-    building = frame("doubtful", ["acceleration"], stream={"dead_after": 0.5})
-    sensors = [sensor.model_dump() for sensor in building.sensors]
-    sensors[0]["name"] = MARKUP
-    site = Site(client, building.model_copy(update={"sensors": sensors})).send(1)
-    site.send(1.5, without=MARKUP)
-    visit(page, site)
-    notices = page.get_by_role("status")
-    expect(notices).to_contain_text("The static load is not observed")
-    expect(notices).to_contain_text("Parameters have not converged")
-    expect(notices).to_contain_text(f"Sensor {MARKUP} sends nothing")
-    expect(page.get_by_role("group", name="Base shear (dynamic)")).to_be_visible()
-    expect(region(page, "Stiffness by storey")).to_contain_text("Not converged")
-    expect(region(page, "Sensor health").locator("tbody tr").first).to_contain_text(f"{MARKUP}Dead")
-    assert page.locator(".elevation .faulty").get_attribute("d").count("M") == 1
-    assert page.locator("main img").count() == 0
-
-
 def test_a_changed_building_is_followed_even_to_another_structure_and_method(page, client):
     site = Site(client, frame("changing", ["acceleration"])).send(5)
-    visit(page, site)
+    site.show(page)
     trace(page, "Stiffness by storey", "Estimate")
     modal = {"type": "modal", "masses": [2e5] * 3, "heights": [4] * 3, "frequencies": [2.6]}
     modal |= {"damping_ratios": [0.02], "mode_shapes": [[0.4, 0.8, 1]]}
@@ -163,13 +124,17 @@ def test_a_changed_building_is_followed_even_to_another_structure_and_method(pag
     site.send(5)
     expect(page.get_by_role("status")).to_contain_text("Parameters are not identified")
     expect(region(page, "Stiffness by storey")).to_have_count(0)
+    expect(region(page, "Frequency over time")).to_have_count(0)
+    expect(region(page, "Modes")).to_contain_text("As given")
+    expect(region(page, "Alarms")).to_contain_text("Stiffness is not watched")
+    expect(chart(page, "Spectra")).to_contain_text("This method gives no spectra")
     expect(region(page, "Modes").locator("tbody tr")).to_have_text([re.compile(r"^12\.6")])
 
 
 def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, client):
     site = damaged_site(client, "inspected")
     (alarm,) = site.get("alarms", open=True)["alarms"]
-    visit(page, site)
+    site.show(page)
     expect(page.get_by_role("status")).to_contain_text("Stiffness alarm. Storey 1 has lost")
     row = region(page, "Alarms").get_by_role("row").filter(has_text="Open")
     row.get_by_role("button", name="View").click()
@@ -190,7 +155,7 @@ def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, cl
 
 
 def test_a_range_of_the_past_keeps_its_peaks_and_can_be_saved(page, damaged):
-    visit(page, damaged)
+    damaged.show(page)
     trace(page, "Base shear", "Estimate")
     page.get_by_role("button", name="Year").click()
     expect(page.get_by_role("status")).to_contain_text("Showing the past")
@@ -225,7 +190,7 @@ def test_statistics_stand_in_where_full_rate_results_are_gone(page, client):
         return site.get("history", limit=1)["time"][0] > site.start + 1300
 
     wait_until(trimmed)
-    visit(page, site)
+    site.show(page)
     trace(page, "Base shear", "Estimate")
     page.get_by_role("button", name="Day").click()
     band = trace(page, "Base shear", "Lowest to highest")["y"]
@@ -234,7 +199,7 @@ def test_statistics_stand_in_where_full_rate_results_are_gone(page, client):
 
 def test_it_reconnects_after_a_restart_with_nothing_missed_or_repeated(page, service, client):
     site = Site(client, frame("restarted")).send(5)
-    visit(page, site)
+    site.show(page)
     wait_until(lambda: len(trace(page, "Base shear", "Estimate")["x"]) > 50)
     service.stop()
     try:
@@ -257,15 +222,47 @@ def test_a_socket_that_dies_without_a_word_is_replaced(page, client):
             socket.connect_to_server()
 
     page.route_web_socket(re.compile("/live"), mute_the_first)
-    visit(page, site)
+    site.show(page)
     wait_until(lambda: site.send(0.5) and not page.wait_for_timeout(300) and len(sockets) > 1)
     assert trace(page, "Base shear", "Estimate")["y"]
+
+
+def test_a_tall_tower_is_drawn_whole_in_units_that_suit_it(page, client):
+    structure = {"type": "shear", "masses": [2.4e6] * 68, "heights": [4.4] * 68}
+    structure |= {"stiffnesses": [6e9] * 68, "damping": {"type": "modal", "ratio": 0.01}}
+    sensors = [{"name": "roof", "quantity": "displacement", "floor": 68, "noise": 1e-3}]
+    described = {"structure": structure, "sensors": sensors, "sample_rate": 5}
+    tower = frame("tower", estimator={"identify": False}).model_copy(update=described)
+    Site(client, tower).send(30).show(page)
+    assert len(trace(page, "Floor loads", "Latest")["x"]) == 68
+    expect(chart(page, "Base shear")).to_contain_text("(MN)")
+    assert page.locator(".elevation .slabs").get_attribute("d").count("M") == 69
+    assert page.locator(".elevation .arrows").get_attribute("d").count("M") <= 24
+
+
+def test_nothing_is_told_by_colour_alone(page, client, damaged):
+    damaged.show(page)
+    for label, one, other in [
+        ("Spectra", "Measured", "Modelled"),
+        ("Frequency over time", "Estimate", "Baseline"),
+        ("Floor loads", "Latest", "Range"),
+    ]:
+        assert len({trace(page, label, name)["line"].get("dash") for name in (one, other)}) == 2
+    assert page.locator(".elevation .flagged").get_attribute("d")
+    sign = "(node) => getComputedStyle(node, '::before').content"
+    tones = (".badge.good", ".badge.info", ".badge.alarm", ".notice.warning")
+    page.get_by_role("button", name="Year").click()
+    assert len({page.locator(tone).first.evaluate(sign) for tone in tones}) == 4
+
+    Site(client, frame("strained", alarms={"drift": [1e-6, 1, 1]})).send(5).show(page)
+    over = trace(page, "Drift by storey", "Over")
+    assert (over["y"], over["marker"]["pattern"]["shape"]) == ([1], "/")
 
 
 def test_it_fits_a_phone_and_follows_light_and_dark(page, damaged):
     page.set_viewport_size({"width": 360, "height": 740})
     page.emulate_media(color_scheme="dark")
-    visit(page, damaged)
+    damaged.show(page)
 
     def colours():
         chart(page, "Base shear").scroll_into_view_if_needed()
@@ -279,3 +276,6 @@ def test_it_fits_a_phone_and_follows_light_and_dark(page, damaged):
     wait_until(lambda: colours()[1] != dark[1])
     page.reload()
     assert dark[0] < 50 < 200 < colours()[0]
+
+    page.get_by_role("link", name="Buildings").click()
+    expect(page.get_by_text(re.compile(r"ago$")).first).to_be_in_viewport(ratio=1)

@@ -9,29 +9,39 @@ from estimators import Parameters
 from service.cli import main
 from service.pipeline.results import Alarm, ParameterRow, Results
 from service.report import Report
-from tests.support.browser import MARKUP, chromium, frame, trace, watched_page
+from tests.support.browser import MARKUP, chromium, frame, region, shaded, tile, trace, watched_page
 
 
-def test_a_replays_report_shows_its_results_without_a_network(tmp_path):
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
+
+
+def replayed(folder, building, *scenario):
+    path, out = folder / "building.json", folder / "results"
+    path.write_text(json.dumps(building))
+    assert main(["simulate", str(path), "--out", str(folder), *scenario]) == 0
+    replay = ["replay", str(path), str(folder / "record.csv"), "--out", str(out)]
+    assert main([*replay, "--format", "npz"]) == 0
+    return out
+
+
+def test_a_replays_report_shows_its_results_without_a_network(browser, tmp_path):
     building = frame("reported", name=MARKUP).model_dump(mode="json")
     building["sensors"][0]["name"] = MARKUP
-    path, out = tmp_path / "building.json", tmp_path / "results"
-    path.write_text(json.dumps(building))
-    damage = ["--seconds", "300", "--loss", "0.3", "--storey", "1"]
-    assert main(["simulate", str(path), "--out", str(tmp_path), *damage]) == 0
-    replay = ["replay", str(path), str(tmp_path / "record.csv"), "--out", str(out)]
-    assert main([*replay, "--format", "npz"]) == 0
+    out = replayed(tmp_path, building, "--seconds", "300", "--loss", "0.3", "--storey", "1")
     estimates, parameters = (dict(np.load(out / f"{n}.npz")) for n in ("estimates", "parameters"))
 
     address = (out / "report.html").as_uri()
-    with chromium() as browser, watched_page(browser, address, offline=True) as page:
+    with watched_page(browser, address, offline=True) as page:
         page.goto(address)
         expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
         assert page.title().startswith(MARKUP)
         assert page.locator("img").count() == 0
 
         def rows(name):
-            return page.get_by_role("region", name=name, exact=True).locator("tbody tr")
+            return region(page, name).locator("tbody tr")
 
         def cell(name, row, column):
             text = rows(name).nth(row).locator("td").nth(column).inner_text()
@@ -49,6 +59,25 @@ def test_a_replays_report_shows_its_results_without_a_network(tmp_path):
         expect(rows("Alarms").first).to_contain_text("Storey 1 has lost")
         expect(rows("Data quality").first).to_contain_text(f"{MARKUP}OK")
         assert trace(page, "Spectra", "Measured")["y"]
+        expect(page.locator(".notices")).to_contain_text("Stiffness was lost in this time")
+        (start, end), *_ = shaded(page, "Base shear")
+        assert start == 0
+        assert end in parameters["time"][1:]
+
+
+def test_a_report_without_alarms_gives_no_comfort_that_the_record_cannot(browser, tmp_path):
+    building = frame("brief", ["acceleration"]).model_dump(mode="json")
+    address = (replayed(tmp_path, building, "--seconds", "3") / "report.html").as_uri()
+    with watched_page(browser, address, viewport={"width": 360, "height": 740}) as page:
+        page.goto(address)
+        notices = page.locator(".notice")
+        expect(notices.first).to_contain_text("No alarm was raised. Stiffness is not watched")
+        expect(notices).to_contain_text(["static load", "have not converged", "told apart"])
+        assert page.locator(".good", has_not_text="OK").count() == 0
+        expect(tile(page, "Peak base shear (dynamic)")).to_contain_text("Not converged")
+        expect(region(page, "Base shear")).to_contain_text("Dynamic part only")
+        expect(region(page, "Peak values").locator("td").nth(1)).to_contain_text("†")
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
 def embedded(report, path):

@@ -42,7 +42,7 @@ def test_an_envelope_does_not_grow_with_the_record():
 
 @given(SIZES, st.integers(0, 99))
 def test_peaks_keep_their_sign_time_and_uncertainty(sizes, seed):
-    peaks = Peaks(3)
+    peaks = Peaks(3, settling=0)
     time, values, std = fed(peaks, sizes, seed)
     rows, found = abs(values).argmax(axis=0), peaks.measures()
     assert (found["peak"] == values[rows, range(3)]).all()
@@ -50,3 +50,15 @@ def test_peaks_keep_their_sign_time_and_uncertainty(sizes, seed):
     assert (found["peak_time"] == time[rows]).all()
     assert (found["low"] == values.min(axis=0)).all()
     assert found["mean"] == pytest.approx(values.mean(axis=0))
+
+
+def test_a_wild_value_is_no_peak_while_the_filter_settles():
+    values, std = np.ones((100, 3)), np.full((100, 3), 0.1)
+    values[2, 0], std[2, 0] = 50, 40  # wild
+    values[2, 1], std[2, 1] = 50, 10  # early, but beyond doubt
+    values[50, 2], std[50, 2] = 50, 40  # uncertain, but no transient
+    peaks = Peaks(3, settling=1)
+    for start in (0, 100):
+        for rows in np.split(np.arange(100), 50):
+            peaks.add(start + rows / 10, values[rows], std[rows])
+    assert peaks.measures()["peak"].tolist() == [1, 50, 50]

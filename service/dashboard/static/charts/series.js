@@ -66,10 +66,11 @@ function alarmMarks(colours, times, start, end, place) {
     if (time >= start && time <= end && !(time - apart.at(-1) < 0.02 * (end - start))) apart.push(time);
   }
   const style = { type: "line", layer: "below", yref: "paper", y0: 0, y1: 1, line: { color: colours.alarm, width: 1, dash: "dot" } };
-  const name = { textposition: "end", textangle: 0, xanchor: "right", yanchor: "top", padding: 3, font: { color: colours.alarm, size: 10 } };
+  const name = { textposition: "end", textangle: 0, yanchor: "top", padding: 3, font: { color: colours.alarm, size: 10 } };
   return apart.map((time, i) => {
     const crowded = time - (apart[i - 1] ?? -Infinity) < 0.12 * (end - start);
-    return { ...style, x0: place(time), x1: place(time), label: { ...name, text: crowded ? "" : "Alarm" } };
+    const xanchor = time - start < 0.12 * (end - start) ? "left" : "right";
+    return { ...style, x0: place(time), x1: place(time), label: { ...name, xanchor, text: crowded ? "" : "Alarm" } };
   });
 }
 
@@ -113,7 +114,7 @@ export function responseSeries(colours, { view, field, index, unit, limit, alarm
 
 /** One storey's or mode's parameter. With `others`, the rest are drawn faintly behind it. */
 export function parameterSeries(colours, { block, field, index, unit, baseline, others = false, alarms = [], unconverged = [] }) {
-  const [start, end] = [block.time[0], block.time.at(-1)];
+  const [start, end] = [block.time[0], block.time.length > 1 ? block.time.at(-1) : block.time[0] + 60];
   const { place, axis } = timeAxis(start, end);
   const { traces, x, values } = estimateTraces(colours, block, { field, index, unit, place, gap: 1800, width: 2 });
   const count = block[field]?.[0]?.length ?? 0;
@@ -135,7 +136,7 @@ export function parameterSeries(colours, { block, field, index, unit, baseline, 
   return { data: traces, layout: { xaxis: { ...axis, nticks: 5 }, yaxis, shapes, uirevision: field } };
 }
 
-export function spectrum(colours, { spectra, sensor }) {
+export function spectrum(colours, { spectra, sensor, missing }) {
   const index = spectra?.sensors.indexOf(sensor.name) ?? -1;
   const trace = (name, kind, color, style) => {
     const y = spectra?.[kind][index] ?? [];
@@ -150,7 +151,7 @@ export function spectrum(colours, { spectra, sensor }) {
       xaxis: { title: "Frequency (Hz)", type: "log", dtick: "D2", minorloglabels: "complete", tickformat: "~g" },
       yaxis: { title: `Density, ${SI[sensor.quantity]}`, type: "log", tickformat: ".0e", minorloglabels: "none", nticks: 6 },
       uirevision: `${index}`,
-      empty: "No spectrum for this sensor",
+      empty: spectra ? "No spectrum for this sensor" : missing,
     },
   };
 }

@@ -84,7 +84,7 @@ export function showBuilding(main, signal, building, access, reload) {
     fill(
       notices,
       message,
-      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms, sensor health and the other notices are of the present.`),
+      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms and sensor health are of the present.`),
       stateNotices(feed.state, status),
       alarmNotices(feed.alarms),
       past ? spanNotices(past, unconverged, feed.alarms) : [],

@@ -23,7 +23,7 @@ export function showList(main, signal) {
     const words = search.value.trim().toLowerCase();
     const found = buildings.filter(({ id, name }) => `${id} ${name ?? ""}`.toLowerCase().includes(words));
     if (!buildings.length) {
-      return fill(content, "No building is registered yet. Stream a record in with “swayline send”, or see the API page.");
+      return fill(content, element("h2", {}, "No building is registered yet"), "Stream a record in with “swayline send”, or register one on the API page. “swayline demo” shows a simulated one.");
     }
     const rows = found.slice(0, MOST_ROWS).map((building) => row(building, current));
     const headings = ["Building", "Open alarms", "State", "Last data", "Parameters", "Static load", "Storeys"];

@@ -1,11 +1,11 @@
 // The cards about loads and motion.
 
-import { column, extremes, rowAt } from "../blocks.js";
+import { column, extremes, rowAt, settled } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { driftProfile, loadProfile } from "../charts/profiles.js";
 import { responseSeries } from "../charts/series.js";
 import { caption, card, element, fill, numbered, select } from "../dom.js";
-import { capital, duration } from "../format.js";
+import { capital, duration, known } from "../format.js";
 import { alarmTimes } from "./alarms.js";
 import { Elevation } from "./elevation.js";
 import { frequencyTile, responseTiles } from "./tiles.js";
@@ -26,7 +26,9 @@ export function responseCards(building, units, signal, redraw) {
   function update({ view, status, alarms, flagged, faulty, unconverged, lag }) {
     const { estimates, statistics, live } = view;
     const ranges = {};
-    const range = (name) => (ranges[name] ??= extremes(estimates[name], statistics[`${name}_min`], statistics[`${name}_max`]));
+    const settling = Math.max(1 / (view.parameters.frequency?.[0]?.[0] ?? 1), 0.5, 16 / building.sample_rate);
+    const range = (name) =>
+      (ranges[name] ??= extremes(settled(estimates, name, settling, building.stream.max_gap), statistics[`${name}_min`], statistics[`${name}_max`]));
     const row = live ? rowAt(estimates, -1) : null;
     const [drift, limits] = [range("drift").peak, status.limits ?? {}];
     const span = live ? `the last ${duration(view.end - view.start)} of data` : "this range";
@@ -45,7 +47,7 @@ export function responseCards(building, units, signal, redraw) {
     };
 
     const [sway, load] = [range("displacement"), range("load")];
-    const sizes = { sway: Math.max(0, ...sway.peak), load: Math.max(0, ...load.peak) };
+    const sizes = { sway: Math.max(0, ...sway.peak.filter(known)), load: Math.max(0, ...load.peak.filter(known)) };
     // Thinned rows of the past are not instants, so it is shown by its extremes.
     const side = sway.high.at(-1) >= -sway.low.at(-1) ? "high" : "low";
     const pose = live ? row : { displacement: sway[side], load: load[side] };
@@ -67,7 +69,7 @@ export function responseCards(building, units, signal, redraw) {
     fill(shearNote, `The sum of the floor loads.${partial}`);
     fill(motionNote, measured ? "A sensor measures this." : "No sensor measures this: it is estimated from the others.", field === "acceleration" || field === "velocity" ? "" : partial);
     const latest = row && { ...row, doubtful: overlaps(unconverged, row.time) };
-    fill(tiles, responseTiles({ units, peaks, atPeak, status, row: latest }), frequencyTile(building, view, status.baseline, units));
+    fill(tiles, responseTiles({ floors, units, peaks, atPeak, status, row: latest }), frequencyTile(building, view, status.baseline, units));
   }
 
   return {

@@ -37,5 +37,5 @@ function streamSummary({ stream, rejected_packets: rejected }) {
     stream.clock_steps && plural(stream.clock_steps, "clock step"),
     rejected && plural(rejected, "refused packet"),
   ].filter(Boolean);
-  return `${plural(stream.samples, "sample")}; ${faults.join(", ") || "no gaps, and none late"}.`;
+  return `${plural(stream.samples, "sensor sample")}; ${faults.join(", ") || "no gaps, and none late"}.`;
 }

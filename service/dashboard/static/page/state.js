@@ -19,7 +19,7 @@ export function stateNotices(state, status) {
     return [notice("alarm", "No connection to the service.", "What is shown is not current. Reconnecting.")];
   }
   const quiet = status.now - status.last_received;
-  const silence = quiet > 5 ? `Nothing has arrived for ${duration(quiet)}.` : "Packets arrive, but bring no new samples.";
+  const silence = quiet >= 3 ? `Nothing has arrived for ${duration(quiet)}.` : "No new samples are arriving.";
   const lastSample = `The last sample is from ${moment(status.last_sample)}.`;
   const otherClock = Math.abs(status.last_received - status.last_sample) > 300;
   const origin = isDate(status.last_sample) ? "A record is being replayed, or the gateway's clock is wrong." : "A record is being replayed.";

@@ -17,6 +17,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
   const profile = new Chart("Stiffness by storey", { ...chartOptions, tall: true });
   const labels = ["Stiffness over time", "Frequency over time", "Damping over time", "Spectra"];
   const [stiffness, frequency, damping, spectra] = labels.map((label) => new Chart(label, chartOptions));
+  const missing = building.estimator.method === "latent-force" ? "Too few samples for a spectrum yet" : "This method gives no spectra";
   let chosen = false;
   const storey = select("Storey", numbered("Storey", floors), () => {
     chosen = true;
@@ -50,21 +51,24 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     profile.show(inputs, (colours) =>
       stiffnessProfile(colours, { floors, unit: units.stiffness, row, model, baseline: baseline?.stiffness, flagged }),
     );
-    spectra.show([measured, sensor.value], (colours) => spectrum(colours, { spectra: measured, sensor: building.sensors[sensor.value] }));
+    spectra.show([measured, sensor.value], (colours) => spectrum(colours, { spectra: measured, sensor: building.sensors[sensor.value], missing }));
 
     for (const progress of [storeyProgress, modeProgress]) fill(progress, row && convergenceBadge(building, row.converged));
     fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline) : "The model's values: nothing here is measured.");
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
     fill(baselineNote, rayleigh(row), identifies(building) && !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
-    fill(fitNote, fitSummary(status.model));
+    fill(fitNote, fitSummary(status.model), measured && " Peaks that do not line up mean that the model is wrong.");
   }
 
+  const trends = [
+    model && card("third", "Stiffness over time", [storey], stiffness.node),
+    card("third", "Frequency over time", [frequencyMode], frequency.node),
+    card("third", "Damping over time", [dampingMode], damping.node),
+  ];
   return {
     profile: model && card("quarter", "Stiffness by storey", [storeyProgress], profile.node, profileNote),
     series: [
-      model && card("third", "Stiffness over time", [storey], stiffness.node),
-      card("third", "Frequency over time", [frequencyMode], frequency.node),
-      card("third", "Damping over time", [dampingMode], damping.node),
+      ...(identifies(building) ? trends : []),
       card("half", "Measured and modelled spectra", [sensor], spectra.node, fitNote),
       card("half.modes", "Modes", [modeProgress, identifies(building) && baselineControl], modes, baselineNote),
     ],
@@ -97,7 +101,6 @@ function rayleigh(row) {
 }
 
 function fitSummary(model) {
-  const reading = "Peaks that do not line up mean that the model is wrong.";
-  if (typeof model?.fits !== "boolean") return reading;
-  return `The model ${model.fits ? "fits" : "does not fit"}: misfit ${number(model.misfit, 2)}, where 1 is ideal. ${reading}`;
+  if (typeof model?.fits !== "boolean") return "";
+  return `The model ${model.fits ? "fits" : "does not fit"}: misfit ${number(model.misfit, 2)}, where 1 is ideal.`;
 }

@@ -33,7 +33,10 @@ export function trustNotices(building, status) {
   const doubts = [...new Set(status.model?.warnings)];
   const misfit = doubts.some((text) => text.includes("does not fit"));
   const unobserved = status.static_observed === false;
-  const layout = (status.warnings ?? []).filter((text) => !(unobserved && text.includes("static load is not observed")));
+  // Two of the review's warnings have notices of their own. A method's name keeps its spelling.
+  const layout = (status.warnings ?? [])
+    .filter((text) => !(unobserved && text.includes("static load is not observed")) && !text.includes("stiffness and damping as given"))
+    .map((text) => (text.startsWith(building.estimator.method) ? `The method ${text}` : text));
   return [
     status.model?.fits === false && !misfit &&
       notice("warning", "The model does not fit the measurements.", "Compare the spectra below; every estimate is less certain."),
@@ -60,6 +63,8 @@ export function spanNotices({ start, end }, unconverged, alarms) {
       notice("warning", "Part of this rests on parameters that had not converged.", `It is shaded in the charts, and ends at ${moment(until)}.`),
     names.length > 0 &&
       notice("warning", "Sensors were faulty in this time.", `${listed}. While no displacement or drift sensor works, results lack their static part.`),
+    alarms.some(({ kind, time }) => kind === "stiffness" && time >= start && time <= end) &&
+      notice("warning", "Stiffness was lost in this time.", "Between a loss and its alarm the model is out of date, so the loads then can be wrong by more than their intervals."),
   ].filter(Boolean);
 }
 
