@@ -13,6 +13,7 @@ from estimators.spec import Setup
 from estimators.state import State, StateError
 
 FORMAT_VERSION = 1
+_LARGEST = 1e9  # in SI units; beyond it lie only loggers' codes for "no value", such as 9.9e37
 
 
 class UnsuitableError(ValueError):
@@ -40,8 +41,11 @@ class Estimator(ABC):
         sensors = len(self.setup.sensors)
         if block.ndim != 2 or block.shape[1] != sensors:
             raise ValueError(f"samples must have shape (n, {sensors}), not {block.shape}")
-        if np.isinf(block).any():
-            raise ValueError("samples hold an infinity; mark a missing sample with NaN")
+        absurd = abs(block) > _LARGEST
+        if absurd.any():
+            if np.isinf(block).any():
+                raise ValueError("samples hold an infinity; mark a missing sample with NaN")
+            block = np.where(absurd, np.nan, block)
         if not len(block):
             return Progress(self._no_estimates())
         progress = self._advance(block)

@@ -11,6 +11,7 @@ from estimators.latent.history import History
 from estimators.latent.identifier import Identifier
 from estimators.latent.model import Model
 from estimators.latent.options import LatentForceOptions
+from estimators.latent.periodogram import MOST_MISSING
 from estimators.latent.tracker import Tracker
 from estimators.results import Diagnostics, Estimates, Parameters, Progress, Spectra
 from estimators.spec import Setup
@@ -49,18 +50,23 @@ class LatentForce(Estimator):
             done, self._clock = done + len(part), self._clock + len(part)
             if len(part) < due:
                 break
-            if self._clock < tracker.tick:
-                tracker.update_bands()
-            elif self._identify(self.samples_seen + done - 1):
-                settled = self._starting or self._identifier.settled
-                tracker.review(self._identifier.posterior, settled and self._identifier.model_fits)
-                rows += [self._parameters] if self._model.identify else []
-            elif self._clock % tracker.tick == 0:
-                tracker.review()
+            rows += self._review(self.samples_seen + done - 1)
         values, variances = (
             blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         )
         return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
+
+    def _review(self, sample: int) -> list[Parameters]:
+        tracker, identifier = self._tracker, self._identifier
+        if self._clock < tracker.tick:
+            tracker.update_bands()
+        elif self._identify(sample):
+            settled = self._starting or identifier.settled
+            tracker.review(identifier.posterior, settled and identifier.model_fits)
+            return [self._parameters] if self._model.identify else []
+        elif self._clock % tracker.tick == 0:
+            tracker.review()
+        return []
 
     def _identify(self, sample: int) -> bool:
         """Fit, if it is time to. True if there is a new fit."""
@@ -71,9 +77,16 @@ class LatentForce(Estimator):
         if self._starting:
             self._starting = eighths < _FIRST_FITS[-1]
             kept = 2 * model.segment if self._starting else model.segment // 2
-            fitted = identifier.start(self._history.take(kept))
+            step, samples = identifier.start, self._history.take(kept)
         else:
-            fitted = identifier.update(self._history.take(model.segment // 2)[-model.segment :])
+            step = identifier.update
+            samples = self._history.take(model.segment // 2)[-model.segment :]
+        try:
+            fitted = step(samples)
+        except np.linalg.LinAlgError:
+            # Samples many orders of magnitude from any building's. They teach nothing.
+            identifier.restore(branch("identifier", self._identified))
+            identifier.starved, fitted = True, False
         self._describe(sample if fitted and model.identify else self._parameters.sample)
         return fitted
 
@@ -134,12 +147,17 @@ class LatentForce(Estimator):
                 "The model does not fit the measured spectra, so the uncertainty is widened. "
                 "Check the masses, the structure's type and each sensor's floor, scale and sign."
             )
-        if identifier.unexplained:
+        if identifier.unexplained and not identifier.model_fits:
             warnings.append(
                 "No load on the floors explains the latest motion, so the parameters are held and "
                 "the loads are unreliable. If the ground is moving, it needs its own accelerometer."
             )
-        if identifier.evidence and model.identify and not identifier.excited:
+        if identifier.starved:
+            warnings.append(
+                "No floor sensor gave a usable segment, so the parameters are held. A sensor "
+                f"must vary, and miss no more than {MOST_MISSING:.0%} of its samples."
+            )
+        elif identifier.evidence and model.identify and not identifier.excited:
             warnings.append("The building is too still to identify; the parameters are held.")
         return Diagnostics(
             static_observed=static,

@@ -105,10 +105,12 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
 
 def _match(units: Array, targets: Array) -> Array:
     """(rungs, shapes): the positive mix of unit spectra likeliest to give each target."""
+    sizes = targets.max(axis=0)
+    targets = targets / sizes
     weights = np.min(targets[:, None] / units[:, :, None], axis=0)
     least = 1e-3 * weights  # a state with no variance at all would make the covariance singular
     for _ in range(60):
         inverse = 1 / (units @ weights)
         weights *= (units.T @ (targets * inverse**2)) / (units.T @ inverse)
-    matched: Array = np.maximum(weights, least)
+    matched: Array = np.maximum(weights, least) * sizes
     return matched

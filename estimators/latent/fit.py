@@ -11,7 +11,8 @@ from estimators.latent.model import Gaussian, Model
 from estimators.latent.periodogram import Evidence
 from estimators.latent.spectrum import noise_gains
 
-_CALM = 40.0
+_CALM = 40.0  # information on the log level of the input: a std of 16%
+_WIDEST_GAP = 40.0  # in log power, from a storm; no record of a building lies further off
 _SEARCH_DAMPING = 0.04  # broad peaks pull from further away
 _SEARCH_MISMATCH = 0.1
 
@@ -122,7 +123,8 @@ def _level_gap(here: Likelihood) -> float:
     if not clarity.any():
         return 0.0
     clearest = clarity >= np.quantile(clarity[clarity > 0], 0.7)
-    return float(np.median(np.log(here.evidence.powers[clearest] / modelled[clearest] + 1e-300)))
+    gap = np.median(np.log(here.evidence.powers[clearest] / modelled[clearest] + 1e-300))
+    return float(np.clip(gap, -_WIDEST_GAP, _WIDEST_GAP))
 
 
 def search(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Fit:

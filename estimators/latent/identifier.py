@@ -1,7 +1,7 @@
 """Recursive identification: the slow time scale.
 
 Evidence is gathered in stretches over which the weather and the sensors stay the same. A stretch
-is fitted as a whole after each segment; when it ends, its posterior is the next one's prior.
+is fitted as a whole as it grows; when it ends, its posterior is the next one's prior.
 """
 
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from estimators.arrays import Array
 from estimators.latent.bins import Bins, choose_bins, poles
 from estimators.latent.changes import FITS, carry_over, jump_odds
 from estimators.latent.fit import Fit, evaluate, fit, match_levels, search
+from estimators.latent.likelihood import Likelihood
 from estimators.latent.model import Gaussian, Model
 from estimators.latent.periodogram import (
     SEGMENT_WORTH,
@@ -27,6 +28,9 @@ from estimators.state import State
 
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
 _PATIENCE = 8  # unexplained segments in a row, after which they are the building's new normal
+# Ordinary segments are put by and fitted together, up to this many and this many seconds' worth.
+_MOST_WAITING, _LONGEST_WAIT = 3, 65.0
+_ORDINARY_MISFIT, _ORDINARY_STRAIN = 1.25, 8.0
 
 
 class Identifier:
@@ -36,13 +40,19 @@ class Identifier:
         self.evidence: Evidence | None = None
         self.modelled = np.empty((0, 0))  # the fitted power in each bin and channel
         self.misfit = 1.0
-        self.settled = False  # the latest segment was like those before it
+        self._streak = 0  # segments in a row that were like those before them
+        self._waiting: Evidence | None = None
         self.excited = False  # by the latest evidence
         self.informed = False  # by any evidence
+        self.starved = False  # the latest samples were of no use
         self.unexplained = 0  # segments in a row that no change of load or stiffness explains
         self._usual = Usual()
         self._seconds = 0.0  # since the prior was formed
         self._tainted = 0  # coming segments that may still hold samples from before a jump
+
+    @property
+    def settled(self) -> bool:
+        return self._streak > 0
 
     @property
     def model_fits(self) -> bool:
@@ -50,7 +60,9 @@ class Identifier:
         theta = self.posterior.mean
         mismatch = float(np.exp(theta[self.model.mismatch][0] / 2))
         errors = max(mismatch, self.model.structure.departure(theta))
-        return self.misfit < FITS and errors < TOLERABLE_ERROR
+        # One odd segment, as a gust front gives, is no verdict on the model.
+        allowed = 2 * FITS if self.unexplained == 1 else FITS
+        return self.misfit < allowed and errors < TOLERABLE_ERROR
 
     def start(self, samples: Array) -> bool:
         """Fit all the samples so far afresh, in segments that suit their number."""
@@ -60,6 +72,7 @@ class Identifier:
         segments = [samples[at : at + length] for at in starts.round().astype(np.int64)]
         usable = [usable_channels(segment, model.on_ground) for segment in segments]
         channels = next((found for found in reversed(usable) if len(found)), None)
+        self.starved = channels is None
         if channels is None:
             return False
         bins = self._bins(length)
@@ -81,36 +94,57 @@ class Identifier:
         return True
 
     def update(self, segment: Array) -> bool:
-        """Take the next half-overlapping segment. False if it was of no use."""
+        """Take the next half-overlapping segment. True if there is a new fit."""
         model, evidence = self.model, self.evidence
         self._seconds += len(segment) / 2 / model.rate
         channels = usable_channels(segment, model.on_ground)
-        if not len(channels):
+        self.starved = not len(channels)
+        if self.starved:
             return False
-        steady, self.settled = evidence is not None, False
+        steady = evidence is not None
         if (
             evidence
             and np.array_equal(channels, evidence.channels)
             and evidence.bins.spacing == model.rate / len(segment)
         ):
             latest = measure(segment, channels, model.orders, evidence.bins)
-            merged = evidence.merged(latest)
             here = evaluate(model, self.posterior.mean, evidence)
-            changes = here.input_changes(latest)
-            steady = not any(odds > 8 and abs(np.log(ratio)) > 0.8 for ratio, odds in changes)
-            if steady and not (self._tainted or self.unexplained) and evidence.averages < _STRETCH:
-                temper = max(1, self.misfit) * max(1, *(ratio**2 for ratio, _ in changes))
-                expected = carry_over(model, self.posterior, 0, same_weather=True)
-                if jump_odds(model, here.quadratic(latest), expected, temper).max() < SUSPICIOUS:
-                    self.settled = True
+            seen = here.compare(latest)
+            steady = seen.steady
+            if steady and not (self._tainted or self.unexplained):
+                self._streak += 1
+                if evidence.averages >= _STRETCH:
+                    self._begin_stretch(segment, channels, same_weather=True)
+                    return True
+                unfitted = self._waiting.merged(latest) if self._waiting else latest
+                unusual = max(seen.misfit / _ORDINARY_MISFIT, seen.strain / _ORDINARY_STRAIN)
+                ordinary = unusual < max(1, self.misfit)
+                if ordinary and self._may_wait(unfitted):
+                    self._waiting = unfitted
+                    return False
+                # Those that waited would dilute a change that only the latest shows.
+                if not self._suspects_jump(here, unfitted if ordinary else latest, seen.swell):
+                    merged = evidence.merged(unfitted)
                     self._conclude(fit(here, merged, self.prior, rounds=6), merged, segment)
                     return True
+        self._streak = 0
         self._begin_stretch(segment, channels, steady)
         return True
 
+    def _suspects_jump(self, here: Likelihood, fresh: Evidence, swell: float) -> bool:
+        expected = carry_over(self.model, self.posterior, 0, same_weather=True)
+        odds = jump_odds(self.model, here.quadratic(fresh), expected, max(1, self.misfit) * swell)
+        return bool(odds.max() > SUSPICIOUS)
+
+    def _may_wait(self, unfitted: Evidence) -> bool:
+        """The longer nothing has changed, the less one more segment adds."""
+        segments = round(unfitted.averages / SEGMENT_WORTH)
+        seconds = segments * self.model.segment / 2 / self.model.rate
+        return segments <= min(self._streak // 4, _MOST_WAITING) and seconds <= _LONGEST_WAIT
+
     def interrupt(self, seconds: float) -> None:
         """Let time pass without samples."""
-        self._seconds += seconds
+        self._seconds, self._streak = self._seconds + seconds, 0
         self._end_stretch(same_weather=False)
         self.posterior = Gaussian(self.posterior.mean, self.prior.covariance)
 
@@ -118,7 +152,8 @@ class Identifier:
         belief = self.prior if self._tainted else self.posterior
         misfit = 1 if self.unexplained or not self.excited else self.misfit
         self.prior = carry_over(self.model, belief, self._seconds, same_weather, misfit)
-        self._tainted, self._seconds, self.evidence = max(0, self._tainted - 1), 0.0, None
+        self._tainted, self._seconds = max(0, self._tainted - 1), 0.0
+        self.evidence = self._waiting = None
 
     def _begin_stretch(self, segment: Array, channels: Array, same_weather: bool) -> None:
         model, theta = self.model, self.posterior.mean
@@ -159,8 +194,9 @@ class Identifier:
         mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
         self.informed |= self.excited
         if hold:
-            mean[part], covariance[part], covariance[:, part] = self.prior.mean[part], 0, 0
-            covariance[part, part] = self.prior.covariance[part, part]
+            held = self.posterior if self.unexplained else self.prior
+            mean[part], covariance[part], covariance[:, part] = held.mean[part], 0, 0
+            covariance[part, part] = held.covariance[part, part]
         else:
             self._usual = Usual(found.misfit, found.mismatch)
         unfitted = ~model.noise_stated
@@ -170,6 +206,7 @@ class Identifier:
             noise = mean[model.noise]
             noise[unfitted] = np.where(np.isnan(rough), noise[unfitted], rough)
         self.posterior, self.evidence = Gaussian(mean, covariance), evidence
+        self._waiting = None
         self.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()
 
     def _bins(self, length: int) -> Bins:
@@ -180,18 +217,22 @@ class Identifier:
         return choose_bins(poles(dynamics), doubt, model.rate / length, model.band)
 
     def save(self) -> State:
-        flags = [self.misfit, self.excited, self.informed, self._seconds, self._tainted]
-        flags += [self.unexplained, self._usual.misfit, self._usual.mismatch]
+        flags = [self.excited, self.informed, self.starved]
+        counts = [self._tainted, self.unexplained, self._streak]
+        levels = [self.misfit, self._seconds, self._usual.misfit, self._usual.mismatch]
         state = {
             "prior": np.vstack([self.prior.mean, self.prior.covariance]),
             "posterior": np.vstack([self.posterior.mean, self.posterior.covariance]),
             "modelled": self.modelled,
-            "flags": np.array(flags, dtype=np.float64),
+            "scalars": np.array([*flags, *counts, *levels], dtype=np.float64),
         }
         if evidence := self.evidence:
             state["edges"], state["channels"] = evidence.bins.edges, evidence.channels
             state["spectra"] = evidence.spectra.view(np.float64)
             state["scales"] = np.array([evidence.bins.spacing, evidence.averages])
+        if waiting := self._waiting:
+            state["waiting"] = waiting.spectra.view(np.float64)
+            state["waiting_averages"] = np.array([waiting.averages])
         return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
@@ -199,13 +240,16 @@ class Identifier:
             Gaussian(state[name][0].copy(), state[name][1:].copy())
             for name in ("prior", "posterior")
         )
-        self.misfit, excited, informed, self._seconds, tainted, unexplained, *usual = state[
-            "flags"
-        ].tolist()
-        self.unexplained, self._usual = int(unexplained), Usual(*usual)
-        self.excited, self.informed, self._tainted = bool(excited), bool(informed), int(tainted)
-        self.modelled, self.evidence = state["modelled"], None
+        self.excited, self.informed, self.starved = map(bool, state["scalars"][:3])
+        self._tainted, self.unexplained, self._streak = map(int, state["scalars"][3:6])
+        self.misfit, self._seconds, *usual = state["scalars"][6:].tolist()
+        self._usual = Usual(*usual)
+        self.modelled, self.evidence, self._waiting = state["modelled"], None, None
         if "edges" in state:
             spacing, averages = state["scales"].tolist()
             bins, spectra = Bins(state["edges"].copy(), spacing), state["spectra"].copy()
             self.evidence = Evidence(bins, state["channels"], spectra.view(np.complex128), averages)
+            if "waiting" in state:
+                spectra = state["waiting"].copy().view(np.complex128)
+                averages = float(state["waiting_averages"][0])
+                self._waiting = replace(self.evidence, spectra=spectra, averages=averages)

@@ -106,8 +106,14 @@ class Kalman:
         start = transition @ (self.gain.filtered if self.gain else self._p) @ transition.T + drive
         seen = space.observe[present] / np.sqrt(space.noise[present])[:, None]
         doublings = max(least, self._stale).bit_length() - 1
-        predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
-        return self._gain_from(predicted, present)
+        try:
+            predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
+            return self._gain_from(predicted, present)
+        except np.linalg.LinAlgError:
+            # The signal has changed by more orders of magnitude than the covariance can hold.
+            self.x[:], start = 0, np.diag(space.initial)
+            predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
+            return self._gain_from(semidefinite(predicted), present)
 
     def _gain_from(self, predicted: Array, present: Array) -> Gain:
         space = self.space

@@ -14,7 +14,7 @@ from estimators.compiled import compiled
 from estimators.latent.bins import LINE_OVERLAP, Nodes
 from estimators.latent.model import Model
 from estimators.latent.periodogram import Evidence
-from estimators.latent.spectrum import Prediction, adjoint, pack
+from estimators.latent.spectrum import OWN, Prediction, adjoint, pack
 
 _LEAST_MISMATCH = 1e-11  # keeps the spectra invertible when a record has no noise
 
@@ -30,6 +30,14 @@ class Quadratic:
     excitation: float  # the information on the level of the input: nil in a calm
 
 
+@dataclass(frozen=True)
+class Comparison:
+    steady: bool  # load and ground motion are at about the model's level
+    swell: float  # by how much a rise in their level widens the scatter
+    misfit: float  # residual power over chance, once the change of level is allowed for
+    strain: float  # the hardest pull on any one stiffness, squared, over chance
+
+
 class Likelihood:
     """The model at one value of its parameters, set against evidence with these bins."""
 
@@ -43,10 +51,13 @@ class Likelihood:
         self._mismatch = np.exp(theta[model.mismatch]) * evidence.powers
         diagonal += prediction.noise + self._mismatch + _LEAST_MISMATCH * diagonal.real
         self._whitener, self._log_determinants = _whiteners(self.spectra)
+        self._seen: dict[Evidence, Array] = {}
 
     def _whitened(self, evidence: Evidence) -> tuple[Array, Array, Array, Array]:
         """W Ŝ Wᴴ packed, each bin's averages, its mean power, and the power it is trusted to."""
-        whitened = pack(self._whitener @ evidence.spectra @ adjoint(self._whitener))
+        if evidence not in self._seen:
+            self._seen[evidence] = pack(self._whitener @ evidence.spectra @ adjoint(self._whitener))
+        whitened = self._seen[evidence]
         count, widths = len(evidence.channels), evidence.bins.widths
         power = np.maximum(whitened[:, :: count + 1].mean(axis=1), 1e-300)
         trusted = 1.5 + 4 / np.sqrt(evidence.averages * (widths + LINE_OVERLAP) * count)
@@ -59,14 +70,8 @@ class Likelihood:
         return total if np.isfinite(total) else np.inf
 
     @cached_property
-    def _slopes(self) -> tuple[Array, Array]:
-        """By the parameters that every bin shares, and by each bin's own four."""
-        structural, profile, own = self.prediction.slopes(self._whitener)
-        columns = self._whitener.transpose(2, 0, 1)
-        each_channel = pack(columns[..., None] * columns.conj()[..., None, :])
-        noise = each_channel * self.prediction.noise.T[:, :, None]
-        mismatch = np.einsum("cbk,bc->bk", each_channel, self._mismatch)
-        return np.concatenate([structural, noise, mismatch[None], profile]), own
+    def _slopes(self) -> Array:
+        return self.prediction.slopes(self._whitener, self._mismatch)
 
     @cached_property
     def _layout(self) -> tuple[Array, list[tuple[slice, Array]]]:
@@ -87,58 +92,78 @@ class Likelihood:
 
     @cached_property
     def _unit_information(self) -> tuple[Array, Array]:
-        """Fisher's matrix for one average, and its structural part as single bins scatter."""
-        (slopes, own), (shared, curves) = self._slopes, self._layout
-        widths = self.evidence.bins.widths
+        """Fisher's matrix for one average, and its structural part for one line of each bin."""
+        (shared, curves), widths = self._layout, self.evidence.bins.widths
+        products = self._slopes @ self._slopes.swapaxes(1, 2)
         information = np.zeros((self.model.size, self.model.size))
-        flat = (slopes * np.sqrt(widths)[:, None]).reshape(len(slopes), -1)
-        information[np.ix_(shared, shared)] = flat @ flat.T
-        weighted = own.transpose(1, 2, 0) * widths[:, None, None]
-        mixed, local = slopes.swapaxes(0, 1) @ weighted, own.swapaxes(0, 1) @ weighted
-        for i, (part, basis) in enumerate(curves):
-            information[shared, part] = mixed[:, :, i].T @ basis
-            information[part, shared] = information[shared, part].T
-            for j, (other, other_basis) in enumerate(curves):
-                information[part, other] = (basis.T * local[:, i, j]) @ other_basis
-        scatter = widths / np.sqrt(widths + LINE_OVERLAP)
-        flat = (slopes[self.model.structural] * scatter[:, None]).reshape(-1, flat.shape[1])
-        return information, flat @ flat.T
+        information[np.ix_(shared, shared)] = np.tensordot(widths, products, 1)[:-OWN, :-OWN]
+        for i, (part, basis) in enumerate(curves, -OWN):
+            weighted = basis.T * widths
+            information[part, shared] = weighted @ products[:, i, :-OWN]
+            information[shared, part] = information[part, shared].T
+            for j, (other, other_basis) in enumerate(curves, -OWN):
+                information[part, other] = (weighted * products[:, i, j]) @ other_basis
+        part = self.model.structural
+        return information, products[:, part, part].copy()
 
     def quadratic(self, evidence: Evidence) -> Quadratic:
         """For any evidence with the same bins and channels."""
-        (slopes, own), (shared, curves) = self._slopes, self._layout
+        slopes, (shared, curves) = self._slopes, self._layout
         whitened, counts, power, trusted = self._whitened(evidence)
         identity = np.eye(len(evidence.channels)).ravel()
         residual = whitened * (trusted / power)[:, None] - identity
-        by_bin = (slopes.swapaxes(0, 1) @ residual[:, :, None])[:, :, 0] * counts[:, None]
+        by_bin = (slopes @ residual[:, :, None])[:, :, 0] * counts[:, None]
         gradient = np.zeros(self.model.size)
-        gradient[shared] = by_bin.sum(axis=0)
-        for slope, (part, basis) in zip(own, curves, strict=True):
-            gradient[part] = (np.sum(slope * residual, axis=1) * counts) @ basis
-        information, scatter = (evidence.averages * unit for unit in self._unit_information)
+        gradient[shared] = by_bin[:, :-OWN].sum(axis=0)
+        for i, (part, basis) in enumerate(curves, -OWN):
+            gradient[part] = by_bin[:, i] @ basis
+        information, by_structure = self._unit_information
+        information = evidence.averages * information
 
         # Two views of misfit: all residuals, and how far the bins disagree on the structure.
-        worth = evidence.averages * (evidence.bins.widths + LINE_OVERLAP)
-        overall = np.mean(worth * np.mean(residual**2, axis=1))
-        part = self.model.structural
-        weights = np.linalg.inv(information[part, part] + np.linalg.inv(self.model.structure.prior))
-        pulls = by_bin[:, part]
-        disagreement = (np.sum(pulls @ weights * pulls) + 1) / (np.sum(weights * scatter) + 1)
-        excitation = counts @ np.sum((own[0] + own[-1]) ** 2, axis=1)
-        misfit = float(max(overall, disagreement))
+        part, widths = self.model.structural, evidence.bins.widths
+        weights = np.linalg.inv(information[part, part] + self.model.structure.precision)
+        pulls, worth = by_bin[:, part], evidence.averages * (widths + LINE_OVERLAP)
+        shares = weights @ by_structure * (counts**2 / worth)[:, None, None]
+        expected = np.einsum("bii->", shares) + 1
+        scatter = np.sqrt((2 + 4 / worth) @ np.einsum("bij,bji->b", shares, shares)) / expected
+        disagreement = _beyond_scatter((np.sum(pulls @ weights * pulls) + 1) / expected, scatter)
+        excitation = counts @ np.sum((slopes[:, -OWN] + slopes[:, -1]) ** 2, axis=1)
+        misfit = float(max(_over_chance(residual, evidence), disagreement))
         return Quadratic(self.theta, gradient, information, misfit, float(excitation))
 
-    def input_changes(self, evidence: Evidence) -> list[tuple[float, float]]:
-        """For load and ground: power over the model's, and the log likelihood ratio of that."""
+    def compare(self, evidence: Evidence) -> Comparison:
+        """A quick look at fresh evidence, without the Fisher information."""
         whitened, counts, _, _ = self._whitened(evidence)
-        changes = []
-        for share in self._slopes[1][[0, -1]]:
-            expected = counts @ share[:, :: len(evidence.channels) + 1].sum(axis=1)
+        count, prediction = len(evidence.channels), self.prediction
+        residual, levels = whitened - np.eye(count).ravel(), []
+        for spectra in (part for part in (prediction.load, prediction.ground) if part.any()):
+            share = pack(self._whitener @ spectra @ adjoint(self._whitener))
+            expected = counts @ share[:, :: count + 1].sum(axis=1)
             spread = counts @ np.sum(share**2, axis=1)
             if spread > 0:
                 ratio = max(float(counts @ np.sum(share * whitened, axis=1) / expected), 1e-30)
-                changes.append((ratio, float(expected**2 / spread * (ratio - 1 - np.log(ratio)))))
-        return changes
+                levels.append((ratio, float(expected**2 / spread * (ratio - 1 - np.log(ratio)))))
+                residual -= (ratio - 1) * share
+        swell = max([1.0, *(ratio**2 for ratio, _ in levels)])
+        steady = not any(odds > 8 and abs(np.log(ratio)) > 0.8 for ratio, odds in levels)
+        springs = prediction.spring_slopes(self._whitener)
+        pulls = counts @ (springs @ residual[:, :, None])[:, :, 0]
+        chance = counts @ np.einsum("bsk,bsk->bs", springs, springs) + 1
+        strain = float(np.max(pulls**2 / chance))
+        return Comparison(steady, swell, _over_chance(residual, evidence) / swell, strain / swell)
+
+
+def _over_chance(residual: Array, evidence: Evidence) -> float:
+    worth = evidence.averages * (evidence.bins.widths + LINE_OVERLAP)
+    count = len(evidence.channels)
+    scatter = np.sqrt(np.mean(2 / count + 6 / worth) / (count * len(worth)))
+    return _beyond_scatter(np.mean(worth * np.mean(residual**2, axis=1)), scatter)
+
+
+def _beyond_scatter(ratio: float, scatter: float) -> float:
+    """With few modes or sensors a handful of numbers decide a misfit, and chance can double it."""
+    return float(ratio / max(1, 0.6 + 3 * scatter))
 
 
 @compiled

@@ -9,7 +9,8 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.latent.bins import Bins
 
-_MOST_MISSING = 0.04
+MOST_MISSING = 0.04
+_LEAST_MOTION = 1e-15  # in SI units
 _MOST_CHANNELS = 32  # the cost of a fit grows as the cube
 SEGMENT_WORTH = 0.48  # independent averages that one more half-overlapping Hann segment adds
 
@@ -38,8 +39,8 @@ class Evidence:
 def usable_channels(segment: Array, on_ground: Array) -> Array:
     """The sensors that moved and missed few samples; none unless one of them is on a floor."""
     gaps = np.isnan(segment)
-    moved = np.fmax.reduce(segment, axis=0) > np.fmin.reduce(segment, axis=0)
-    usable = moved & (gaps.sum(axis=0) <= _MOST_MISSING * len(segment))
+    moved = np.fmax.reduce(segment, axis=0) - np.fmin.reduce(segment, axis=0) > _LEAST_MOTION
+    usable = moved & (gaps.sum(axis=0) <= MOST_MISSING * len(segment))
     return spread_channels(usable, on_ground)
 
 

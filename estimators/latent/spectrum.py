@@ -14,7 +14,9 @@ from estimators.compiled import compiled
 from estimators.dynamics import Dynamics
 from estimators.latent.bins import Bins, Nodes
 from estimators.latent.model import Model
-from estimators.latent.structure import respond
+from estimators.latent.structure import Sensitivity, respond
+
+OWN = 4  # slopes by a bin's own values, where the others are by parameters that all bins share
 
 
 def adjoint(matrices: Array) -> Array:
@@ -52,7 +54,7 @@ class Prediction:
         self._by_floor = _apply(self._loading, self._by_mode)
         self._coherence = model.coherence_at(theta, bins.centres)
         self._level = (nodes.weights * model.level_at(theta, nodes.frequencies))[:, None, None]
-        self._load_cross = _apply(self._coherence.matrix[owners], self._by_floor) * self._level
+        self._load_cross = _apply(self._coherence.matrix[owners] * self._level, self._by_floor)
         self.load = self._products(self._by_floor, self._load_cross)
 
         self.ground = np.zeros_like(self.load)
@@ -79,52 +81,70 @@ class Prediction:
             np.r_[self.nodes.starts, len(left)] * left.shape[1],
         )
 
-    def slopes(self, whitener: Array) -> tuple[Array, Array, Array]:
-        """Packed W dS Wᴴ, each (parameters, bins, channels²), for the whitener W of each bin.
+    def _whitened(self, whitener: Array) -> tuple[Array, Array, Array]:
+        """A by mode, and the cross-spectra of load and of modal motion, for whitened channels."""
+        each_node = whitener.swapaxes(1, 2)[self.nodes.owners]
+        by_mode, load_cross = self._by_mode @ each_node, (self._load_cross @ each_node).conj()
+        force = _apply(self._loading.T, load_cross)
+        if self.model.loads.has_ground:
+            force -= self.dynamics.participation[:, None] * (self._ground_cross @ each_node).conj()
+        return by_mode, load_cross, respond(self.dynamics, self._omega, force)
 
-        The three are by structure, by profile and tilt, and by each bin's own level, decay, unison and
-        ground.
+    def _add_members(self, by_mode: Array, motion: Array, slopes: Array) -> Sensitivity:
+        """Fill the first slopes, by as many of the structure's members as there is room for."""
+        terms, room = self.model.structure.sensitivity(self.theta, self.dynamics), slopes.shape[1]
+        across = terms.members.T[:room]
+        left = _apply(across, by_mode)
+        left *= -(terms.stiffness + 1j * self._omega[:, None] * terms.damping)[:, :room, None]
+        _add_pair_products(left, _apply(across, motion), self.nodes.starts, slopes, 0)
+        return terms
+
+    def spring_slopes(self, whitener: Array) -> Array:
+        """The first of `slopes`, for a fraction of the work."""
+        slopes = np.zeros((len(whitener), self.model.structure.springs, len(self._channels) ** 2))
+        by_mode, _, motion = self._whitened(whitener)
+        self._add_members(by_mode, motion, slopes)
+        return slopes
+
+    def slopes(self, whitener: Array, mismatch: Array) -> Array:
+        """(bins, slopes, channels²): packed W dS Wᴴ, for the whitener W of each bin.
+
+        In order: by structure, each channel's noise, `mismatch`, profile and tilt, and last by
+        the bin's own level, decay, unison and ground.
         """
         model, nodes, omega = self.model, self.nodes, self._omega
-        each_node, back = whitener.swapaxes(1, 2)[nodes.owners], adjoint(whitener)
-
-        def whiten(matrices: Array) -> Array:
-            return pack(whitener @ matrices @ back)
-
-        by_mode, load_cross = self._by_mode @ each_node, self._load_cross @ each_node
-        force = _apply(self._loading.T, load_cross.conj())
-        if model.loads.has_ground:
-            ground_cross = (self._ground_cross @ each_node).conj()
-            force -= self.dynamics.participation[:, None] * ground_cross
-        motion = respond(self.dynamics, omega, force)
-        terms = model.structure.sensitivity(self.theta, self.dynamics)
-        impedance = -(terms.stiffness + 1j * omega[:, None] * terms.damping)
-        across = terms.members.T
-        left = _apply(across, by_mode) * impedance[:, :, None]
-        structural = [_pair_products(left, _apply(across, motion), nodes.starts)]
+        count, back = len(self._channels), adjoint(whitener)
+        rows = model.structure.size + count + model.tilt.stop - model.mismatch.start + OWN
+        slopes = np.zeros((len(whitener), rows, count * count))
+        by_mode, load_cross, motion = self._whitened(whitener)
+        terms = self._add_members(by_mode, motion, slopes)
         rate = (motion * (-1j * omega)[:, None, None]).conj()
-        for damping in terms.spread:
+        for row, damping in enumerate(terms.spread, len(terms.stiffness)):
             half = self._products(by_mode, _apply(damping, rate))
-            structural.append(pack(half + adjoint(half))[None])
+            slopes[:, row] = pack(half + adjoint(half))
+
+        row = model.structure.size
+        columns = np.ascontiguousarray(whitener.swapaxes(1, 2))
+        weighted = columns.conj() * (self.noise / 2)[:, :, None]
+        _add_pair_products(columns, weighted, np.arange(len(columns)), slopes, row)
+        slopes[:, row + count] = pack(whitener * mismatch[:, None] @ back)
 
         by_floor = _apply(self._loading, by_mode)
-        floors = _pair_products(by_floor, load_cross.conj(), nodes.starts)
-        profile = np.tensordot(model.loads.profile_basis.T, floors, 1)
-        fading = _apply(self._coherence.by_decay[nodes.owners], by_floor) * self._level
-        decay = pack(self._products(by_floor, fading))
+        floors = np.zeros((len(whitener), len(self._loading), count * count))
+        _add_pair_products(by_floor, load_cross, nodes.starts, floors, 0)
+        np.matmul(model.loads.profile_basis.T, floors, out=slopes[:, row + count + 1 : -OWN - 1])
         pattern = self._coherence.pattern
-        total = _apply(pattern[None], by_floor) * self._level
-        unison = pack(self._products(_apply(pattern[None], by_floor), total))
-        unison *= self._coherence.common[:, None]
+        together = _apply(pattern[None], by_floor)
+        total = together * self._level
         half = self._products(_apply((pattern * np.log(model.loads.speed))[None], by_floor), total)
-        tilt = pack(half + adjoint(half)) * self._coherence.extra[:, None]
-        profile = np.concatenate([profile, tilt[None]])
-        ground = whiten(self.ground) if model.loads.has_ground else np.zeros_like(decay)
-        return (
-            np.concatenate(structural),
-            profile,
-            np.stack([whiten(self.load), decay, unison, ground]),
-        )
+        slopes[:, -5] = pack(half + adjoint(half)) * self._coherence.extra[:, None]
+        slopes[:, -4] = pack(whitener @ self.load @ back)
+        fading = _apply(self._coherence.by_decay[nodes.owners] * self._level, by_floor)
+        slopes[:, -3] = pack(self._products(by_floor, fading))
+        slopes[:, -2] = pack(self._products(together, total)) * self._coherence.common[:, None]
+        if model.loads.has_ground:
+            slopes[:, -1] = pack(whitener @ self.ground @ back)
+        return slopes
 
 
 def _apply(real: Array, values: Array) -> Array:
@@ -144,10 +164,9 @@ def _sum_products(left: Array, right: Array, edges: Array) -> Array:
 
 
 @compiled
-def _pair_products(left: Array, right: Array, starts: Array) -> Array:
-    """For each row t and bin, the packed sum of l rᵀ + its adjoint over the bin's nodes."""
+def _add_pair_products(left: Array, right: Array, starts: Array, packed: Array, first: int) -> None:
+    """To packed[bin, first + t], add row t's l rᵀ + its adjoint, over the bin's nodes."""
     nodes, rows, count = left.shape
-    packed = np.zeros((rows, len(starts), count * count))
     lr, li, plus, minus = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for b in range(len(starts)):
         for q in range(starts[b], starts[b + 1] if b + 1 < len(starts) else nodes):
@@ -158,7 +177,6 @@ def _pair_products(left: Array, right: Array, starts: Array) -> Array:
                     minus[j] = right[q, t, j].real - right[q, t, j].imag
                 for i in range(count):
                     a, c, d, e = lr[i], li[i], minus[i], plus[i]
-                    row = packed[t, b, i * count : (i + 1) * count]
+                    row = packed[b, first + t, i * count : (i + 1) * count]
                     for j in range(count):
                         row[j] += a * plus[j] + c * minus[j] + d * lr[j] - e * li[j]
-    return packed

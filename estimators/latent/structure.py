@@ -78,8 +78,16 @@ class StructureModel:
             scatter**2 * np.eye(self.dampers) + (0 if overall else 0.8**2),
             0.8**2 * np.eye(overall),
         )
+        self.precision = np.linalg.inv(self.prior)
+        self._latest = b"", self.start
 
     def dynamics(self, theta: Array) -> Dynamics:
+        key = theta[: self.size].tobytes()
+        if key != self._latest[0]:
+            self._latest = key, self._solve(theta)
+        return self._latest[1]
+
+    def _solve(self, theta: Array) -> Dynamics:
         springs, dampers, overall = self._factors(theta)
         if self.storeys is None:
             omega, shapes = self.start.omega * np.sqrt(springs), self.start.shapes

@@ -40,7 +40,8 @@ class Tracker:
         """Values and variances of the rows that these samples complete."""
         if len(self._ground):
             memory = _GROUND_MEMORY * self.model.setup.sample_rate
-            samples = kernels.centre(samples, self._ground, *self._ground_means, memory)
+            means, counts = self._ground_means
+            samples = kernels.centre(samples, self._ground, means, counts, memory)
         blocks = []
         while len(samples):
             rows = self.kalman.run(samples)
@@ -56,7 +57,7 @@ class Tracker:
     def review(self, belief: Gaussian | None = None, trusted: bool = False) -> None:
         """Adopt a new fit, follow the level of the load, and keep the gain up to date.
 
-        A fit lags the weather, so the level that the innovations found stands unless it is `trusted`.
+        A fit lags the weather, so unless it is `trusted` the innovations' level stands.
         """
         model, kalman = self.model, self.kalman
         theta, boost = self.theta, self.boost
