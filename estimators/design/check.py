@@ -26,9 +26,9 @@ _QUANTITIES: tuple[Quantity, ...] = ("acceleration", "displacement", "drift")
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Rms errors over the rms of the truth, mean included. NaN where the truth is zero."""
+    """Rms errors over the std of the truth. A static load that is not observed is not counted."""
 
-    load: Array  # (floors,)
+    load: Array  # (floors,); NaN where there is none
     displacement: Array  # (floors,)
     base_shear: float
     stiffness: Array | None  # (storeys,), relative std after ten minutes; latent-force only
@@ -82,18 +82,24 @@ def expect(setup: Setup, options: Options) -> Expectation:
     if isinstance(options, LatentForceOptions):
         found = expected_error(setup)
         stiffness = found.stiffness if options.identify else None
-        return Expectation(found.load, found.displacement, found.base_shear, stiffness, None)
+        loaded = np.isin(np.arange(len(found.load)) + 1, setup.loaded_floors)
+        base_shear = found.base_shear if loaded.any() else np.nan
+        load = np.where(loaded, found.load, np.nan)
+        return Expectation(load, found.displacement, base_shear, stiffness, None)
     if observe(setup, options).parameters:
         options = options.model_copy(update={"model_error": _LEARNED_ERROR, "identify": False})
     if isinstance(options, ParticleOptions):
         options = options.model_copy(update={"particles": 64})
     estimator = create_estimator(setup, options)
     assert isinstance(estimator, Published)
-    budget = estimator.rehearse(WIND_LEVEL, NOISE_SHARE)
+    estimator.rehearse(WIND_LEVEL, NOISE_SHARE)
+    response = estimator.response()
+    budget = estimator.budget_for(response, static=estimator.static_observed)
+    gusts = estimator.budget_for(response, static=False) if estimator.static_observed else budget
     error = budget[rows.FAST_ERROR] + budget[rows.SLOW_ERROR] + budget[rows.NOISE] / WIND_LEVEL**2
-    signal = budget[rows.FAST_SIGNAL] + budget[rows.SLOW_SIGNAL]
+    signal = gusts[rows.FAST_SIGNAL] + gusts[rows.SLOW_SIGNAL]
     ratios = np.sqrt(error / np.where(signal > 0, signal, np.nan))[None]
-    table, radius = Estimates(0, ratios, ratios), estimator.response().spectral_radius
+    table, radius = Estimates(0, ratios, ratios), response.spectral_radius
     return Expectation(
         table["load"][0], table["displacement"][0], float(table["base_shear"][0]), None, radius
     )

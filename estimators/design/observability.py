@@ -111,7 +111,7 @@ def _about_method(setup: Setup, options: AnyPublished, layout: Layout) -> Iterat
     idle = np.flatnonzero(floor_sensors(setup, 0, 1, 2) & ~layout.used)
     if len(idle):
         yield f"{options.method} does not use {_listed(setup.sensors[i].name for i in idle)}"
-    unseen = unseen_at_rest(setup, layout).shape[1]
+    unseen = unseen_at_rest(setup, layout)
     if 0 < unseen < layout.patterns:
         yield (
             f"the static load is seen in {layout.patterns - unseen} of its {layout.patterns} "

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
@@ -12,6 +13,7 @@ from estimators.base import Estimator
 from estimators.discrete import steady_covariance
 from estimators.published.algebra import deviations
 from estimators.published.budget import NOISE, Response, error_budget
+from estimators.published.jitter import load_columns, widen_by_jitter
 from estimators.published.layout import floor_sensors, plan
 from estimators.published.model import Model
 from estimators.published.monitor import Conditions, Monitor
@@ -33,6 +35,9 @@ class Published(Estimator, Generic[Settings]):
     `_design` must depend on nothing but that and the conditions, so that a restore can repeat it.
     """
 
+    # The least variance of a load's error, over the mean square of its estimate's steps.
+    jitter_share = 0.25
+
     def __init__(self, setup: Setup, options: Settings, parameters: str = "auto") -> None:
         super().__init__(setup)
         self.options, self.layout = options, plan(setup, options)
@@ -42,6 +47,7 @@ class Published(Estimator, Generic[Settings]):
         self.review_every = max(
             32, round(setup.sample_rate / min(setup.dynamics.frequencies[0], 1))
         )
+        self._load_columns = load_columns(setup.structure.floors)
         self.memory: State = {
             "filtered": np.zeros(1, dtype=np.int64),  # samples, skipped ones included
             "at_rest": np.ones(1, dtype=bool),  # the motion has yet to be given its uncertainty
@@ -49,6 +55,7 @@ class Published(Estimator, Generic[Settings]):
             "misfit": np.full(1, np.nan),
             "radius": np.ones(1),
             "own_variance": np.zeros(table_width(setup.structure.floors)),
+            "jitter": np.zeros((3, len(self._load_columns))),
             "assessed": np.zeros((2, self.unknowns.springs)),  # the stiffness and std in the budget
         }
         self._budget = np.zeros((5, table_width(setup.structure.floors)))
@@ -80,13 +87,18 @@ class Published(Estimator, Generic[Settings]):
         prior = self.unknowns.prior_std(self.options.model_error)
         return np.zeros_like(prior), np.diag(prior**2)
 
+    def _converged(self, covariance: Array) -> bool:
+        return False
+
     @property
     def learning(self) -> bool:
         return False
 
     @property
     def parameters(self) -> Parameters:
-        return self.unknowns.describe(*self._learned(), max(self._filtered - 1, 0))
+        theta, covariance = self._learned()
+        row = self.unknowns.describe(theta, covariance, max(self._filtered - 1, 0))
+        return replace(row, converged=self._converged(covariance))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -110,8 +122,8 @@ class Published(Estimator, Generic[Settings]):
         self.memory["misfit"][0], self.memory["fit"][:] = np.nan, 0
         self.memory["at_rest"][0] = True
 
-    def rehearse(self, level: float, noise_share: float) -> Array:
-        """Design a new filter for the typical load at this level, and give its error budget.
+    def rehearse(self, level: float, noise_share: float) -> None:
+        """Design a new filter for the typical load at this level.
 
         A sensor that states no noise is given a share of the std of what it would read.
         """
@@ -121,7 +133,6 @@ class Published(Estimator, Generic[Settings]):
         noise = np.where(stated > 0, stated, np.maximum(noise_share * rms, 1e-12))
         self.monitor.conditions = Conditions(np.concatenate([[level, level], noise, rms]))
         self._design()
-        return self._budget_for(self.response(), static=True)
 
     def sensor_variance(self) -> Array:
         """(sensors,): noise, and the modes that were left out. 0 where a sensor is not read."""
@@ -192,17 +203,20 @@ class Published(Estimator, Generic[Settings]):
         samples = samples if samples.flags.writeable else samples.copy()  # one compiled signature
         while len(samples):
             block = samples[: self.review_every - self._filtered % self.review_every]
+            if self.memory["at_rest"][0]:
+                block = block[:1]  # it fixes the radius, which the next ones need
             weights, ground, changed = self.monitor.absorb(block, float(self.memory["radius"][0]))
-            usual = len(ground) - changed
+            usual = len(ground) - bool(changed)
             if usual:
                 if not self._designed or self.memory["at_rest"][0]:
                     self._prepare(assess=bool(self.memory["at_rest"][0]))
                 values.append(self._run(block[:usual], ground[:usual]))
-                stds.append(self._std(weights[:usual]))
+                stds.append(self._std(weights[:usual], values[-1]))
             if changed:
+                self.monitor.conditions = changed
                 self._prepare(assess=True)
                 values.append(self._run(block[usual : usual + 1], ground[usual:]))
-                stds.append(self._std(weights[usual:]))
+                stds.append(self._std(weights[usual:], values[-1]))
             samples = samples[len(ground) :]
             if self._filtered % self.review_every == 0:
                 self._take_stock()
@@ -219,14 +233,20 @@ class Published(Estimator, Generic[Settings]):
         self._designed = True
         if self.memory["at_rest"][0]:
             self.memory["at_rest"][0] = False
+            self.memory["jitter"][:] = 0
             self._start_motion()
         if assess:
             self._assess()
 
-    def _std(self, weights: Array) -> Array:
+    def _std(self, weights: Array, values: Array) -> Array:
         budget = self._budget.copy()
         budget[NOISE] = np.maximum(budget[NOISE], self.memory["own_variance"])
-        return deviations(weights, self.widening * budget)
+        std = deviations(weights, self.widening * budget)
+        widen_by_jitter(
+            values, std, self._load_columns, self.jitter_share, self.review_every,
+            self.memory["jitter"],
+        )  # fmt: skip
+        return std
 
     def _take_stock(self) -> None:
         (squares, count), misfit = self.memory["fit"], self.memory["misfit"]
@@ -247,11 +267,11 @@ class Published(Estimator, Generic[Settings]):
 
     def _assess(self) -> None:
         response = self.response()
-        self._budget = self._budget_for(response, static=self.static_observed)
+        self._budget = self.budget_for(response, static=self.static_observed)
         self.memory["radius"][0] = response.spectral_radius
         self.memory["assessed"] = self._stiffness()
 
-    def _budget_for(self, response: Response, *, static: bool) -> Array:
+    def budget_for(self, response: Response, *, static: bool) -> Array:
         theta, typical = self.memory.get("centre", np.zeros(self.unknowns.size)), self.typical
         if theta.any():
             typical = Typical(self.setup, self.unknowns.dynamics(theta))

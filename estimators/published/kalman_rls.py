@@ -19,6 +19,7 @@ from estimators.published.algebra import (
 )
 from estimators.published.base import Published
 from estimators.published.budget import Response
+from estimators.published.layout import seen_at_rest
 from estimators.published.model import build_model
 from estimators.published.options import KalmanRlsOptions
 from estimators.spec import Setup
@@ -45,6 +46,7 @@ class KalmanRls(Published[KalmanRlsOptions]):
     """
 
     method = "kalman-rls"
+    jitter_share = 1.0  # a load shows in the motion only a sample later
 
     def __init__(self, setup: Setup, options: KalmanRlsOptions) -> None:
         super().__init__(setup, options)
@@ -74,15 +76,31 @@ class KalmanRls(Published[KalmanRlsOptions]):
         largest = self.state_power[self._loads] * (100 * max(conditions.fast, conditions.slow)) ** 2
         adaptive = self.options.weighting == "adaptive"
         self._matrices = Design(
-            model.transition, model.push, noise, model.measure, self.sensor_variance(), model.output,
-            np.diag(1 / largest), 0.0 if adaptive else float(self.options.weighting),
+            model.transition, model.push, noise, model.measure, self.sensor_variance(),
+            model.output, np.diag(1 / largest), 0.0 if adaptive else float(self.options.weighting),
             1 - 2 / self.review_every,
         )  # fmt: skip
+        # The sensitivity's own load rows are the projector that the sums were gathered under.
+        self._projector = self.memory["sensitivity"][self._loads].copy()
+        read = self._matrices.variance > 0
+        if read.any() and not np.allclose(seen := self._seen_loads(read), self._projector):
+            self._projector = seen
+            self._start_motion()
+
+    def _seen_loads(self, read: Array) -> Array:
+        """Projects a load on the likeliest one that holds these sensors at the same readings.
+
+        Least squares would run away along any pattern that a silent sensor has left unseen.
+        """
+        seen = seen_at_rest(self.setup, self.layout, read)
+        likely = seen * self.state_power[self._loads]
+        projector: Array = likely.T @ np.linalg.solve(likely @ seen.T, seen)
+        return projector
 
     def _start_motion(self) -> None:
         memory = self.memory
         memory["state"][:] = memory["sensitivity"][:] = memory["load"][:] = 0
-        memory["sensitivity"][self._loads] = np.eye(self.layout.patterns)
+        memory["sensitivity"][self._loads] = self._projector
         memory["covariance"] = 100 * self.unknown_motion()
         memory["covariance"][self._loads] = 0
         memory["information"] = self._matrices.least_information.copy()
@@ -111,16 +129,18 @@ class KalmanRls(Published[KalmanRlsOptions]):
         loop = plain.loop.copy()
         loop[loads] = loop[:, loads] = 0
         sensitivity = np.linalg.solve((1 + 1e-12) * np.eye(size) - loop, plain.loop[:, loads])
+        sensitivity = sensitivity @ self._projector
         effect = (design.rows @ design.transition @ sensitivity)[read]
         # S⁻¹ = R⁻¹ (I - H K)
         rest = np.eye(read.sum()) - design.rows[read] @ plain.gain[:, read]
         weighted = effect.T @ (rest / design.variance[read, None])
         forgotten = 1 - (design.weighting or self.memory["weighting"][2])
         gain = forgotten * np.linalg.solve(weighted @ effect + design.least_information, weighted)
+        gain = self._projector @ gain
         ahead = design.rows[read] @ design.transition
         ahead[:, loads] = 0
         from_sensors = np.eye(len(mix))[read] - np.outer(design.rows[read] @ design.push, mix)
-        held = np.eye(patterns) - gain @ effect
+        held = self._projector - gain @ effect
         return Response(
             np.block([[loop, np.zeros((size, patterns))], [-gain @ ahead, held]]),
             np.vstack([plain.gain, gain @ from_sensors]),

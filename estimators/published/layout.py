@@ -107,15 +107,20 @@ def load_basis(setup: Setup, modes: int) -> Array:
     return scaled
 
 
-def unseen_at_rest(setup: Setup, layout: Layout) -> Array:
-    """(patterns, k): the constant loads that move no displacement or drift sensor."""
-    static = floor_sensors(setup, 0) & layout.used
+def seen_at_rest(setup: Setup, layout: Layout, read: Array) -> Array:
+    """(k, patterns), orthonormal: the constant loads that move the sensors that are read."""
+    static = floor_sensors(setup, 0) & read
     if not static.any() or not layout.patterns:
-        return np.eye(layout.patterns)
+        return np.zeros((0, layout.patterns))
     dynamics = setup.dynamics
     seen = (seen_shapes(setup, static) / dynamics.omega**2) @ dynamics.shapes.T @ layout.basis
     _, values, directions = np.linalg.svd(seen)
-    return directions[np.sum(values > 1e-7 * values[0]) :].T
+    return directions[: np.sum(values > 1e-7 * values[0])]
+
+
+def unseen_at_rest(setup: Setup, layout: Layout) -> int:
+    """How many patterns of constant load move no displacement or drift sensor."""
+    return layout.patterns - len(seen_at_rest(setup, layout, layout.used))
 
 
 def particle_lag(setup: Setup, options: ParticleOptions, layout: Layout) -> int:
@@ -197,7 +202,7 @@ def _kalman_rls(setup: Setup, options: KalmanRlsOptions) -> Layout:
     static, kind = floor_sensors(setup, 0), "a displacement or drift"
     modes = options.modes or _modes_with_prior(setup, MAX_MODES)
     layout = Layout(floor_sensors(setup, 0, 1), modes, load_basis(setup, modes))
-    if unseen_at_rest(setup, layout).size:
+    if unseen_at_rest(setup, layout):
         modes = _modal(setup, options, static, kind, MAX_MODES)
         layout = Layout(layout.used, modes, load_basis(setup, modes))
     return layout

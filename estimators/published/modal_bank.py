@@ -4,6 +4,10 @@ The modal load is white, of variance Q = 1, and the measurement noise has varian
 acceleration feedback the load is in the measurement too, so the two noises are correlated; the
 gain J = Γ Q D / (D Q D + R) takes the correlation out.
 
+The paper holds the load constant over a step. Under acceleration feedback that acts as a high-pass
+filter whose corner, ω² Δt / 2, takes away the slow gusts. So there the load is linear over a step,
+which has the paper's form in the state x - lead f.
+
 The paper's loads have no mean, and one would bias the velocity. So under displacement feedback the
 slow part of the estimated load is fed back to the filter as a known input.
 """
@@ -26,7 +30,10 @@ class Bank(NamedTuple):
     transition: Array  # (modes, 2, 2): Ψ
     entry: Array  # (modes, 2): Γ
     measure: Array  # (modes, 2): H
-    feedthrough: float  # D
+    feedthrough: Array  # (modes,): D
+    lead: Array  # (modes, 2): how far the load at the end of a step has moved the state
+    shaken: Array  # (modes, 2): how far the ground's mean acceleration over a step moves it
+    absolute: float  # 1 if the sensors read the ground's motion too
     participation: Array  # (modes,)
     shapes: Array  # (sensors, modes); zero for a sensor that is not read
     projection: Array  # (modes, sensors), its pseudo-inverse
@@ -44,15 +51,15 @@ def run_bank(
 
     `moments` gathers the products of [modal responses, 1], for their decomposition.
     """
-    modes, d = len(bank.entry), bank.feedthrough
+    modes, d = len(bank.entry), bank.absolute
     values, found = np.empty((len(samples), len(output))), np.zeros(3 * modes + 1)
     guess, response = np.empty(modes), np.ones(modes + 1)
     for k in range(len(samples)):
         over_step, last_ground[0] = (ground[k] + last_ground[0]) / 2, ground[k]
         for i in range(modes):
             for slot in filters[:, i]:
-                slot[X] -= bank.entry[i, 0] * bank.participation[i] * over_step
-                slot[V] -= bank.entry[i, 1] * bank.participation[i] * over_step
+                slot[X] += bank.shaken[i, 0] * over_step
+                slot[V] += bank.shaken[i, 1] * over_step
             slot = filters[chosen, i]
             guess[i] = bank.measure[i, 0] * slot[X] + bank.measure[i, 1] * slot[V]
             guess[i] += bank.persistence * slot[INNOVATION] - d * bank.participation[i] * ground[k]
@@ -81,7 +88,7 @@ def run_bank(
 @compiled
 def _step(slot: Array, bank: Bank, i: int, factor: float, z: float) -> tuple[float, float, float]:
     """Mode i's displacement, velocity and load from its measured response z."""
-    d, hx, hv = bank.feedthrough, bank.measure[i, 0], bank.measure[i, 1]
+    d, hx, hv = bank.feedthrough[i], bank.measure[i, 0], bank.measure[i, 1]
     bx, bv, psi = bank.entry[i, 0], bank.entry[i, 1], bank.transition[i]
     noise = d * d + factor
     jx, jv = bx * d / noise, bv * d / noise
@@ -112,4 +119,4 @@ def _step(slot: Array, bank: Bank, i: int, factor: float, z: float) -> tuple[flo
     slot[LOAD] += load
     slot[LOAD_SQUARED] += load**2
     slot[ERROR_SQUARED] += (residual * hidden) ** 2
-    return x, v, load
+    return x + bank.lead[i, 0] * load, v + bank.lead[i, 1] * load, load

@@ -10,8 +10,8 @@ from estimators.published.identifiability import identifiable_directions
 from estimators.published.learning import Knowledge
 from estimators.published.model import Model, build_model, change_of_modes
 from estimators.published.options import ModalEmvuOptions
+from estimators.published.padding import padded
 from estimators.published.unbiased import Unbiased
-from estimators.results import Parameters
 from estimators.spec import Setup
 
 _REACH = 0.05  # how far a parameter may move before the model is linearised again
@@ -46,10 +46,8 @@ class ModalEmvu(Unbiased[ModalEmvuOptions]):
     def learning(self) -> bool:
         return self._free > 0
 
-    @property
-    def parameters(self) -> Parameters:
-        converged = self._knowledge.converged(self._learned()[1], self.diagnostics)
-        return replace(super().parameters, converged=converged)
+    def _converged(self, covariance: Array) -> bool:
+        return self._knowledge.converged(covariance, self.diagnostics)
 
     def relearn(self) -> None:
         super().relearn()
@@ -89,15 +87,15 @@ class ModalEmvu(Unbiased[ModalEmvuOptions]):
             transition_slopes[j, :size, :size] = back @ model.transition @ forth - design.transition
             transition_slopes[j, :size, -1] = back @ model.push - design.push
             row_slopes[j, : len(model.measure), :size] = model.measure @ forth - self.model.measure
-        transition, noise = np.eye(size + count), np.pad(design.noise, (0, count))
+        transition, noise = np.eye(size + count), padded(design.noise, count, count)
         transition[:size, :size] = design.transition
         self.design = design._replace(
             transition=transition,
-            entry=np.pad(design.entry, ((0, count), (0, 0))),
-            push=np.pad(design.push, (0, count)),
+            entry=padded(design.entry, count, 0),
+            push=padded(design.push, count),
             noise=noise,
-            rows=np.pad(design.rows, ((0, 0), (0, count))),
-            output=np.pad(design.output, ((0, 0), (0, count))),
+            rows=padded(design.rows, 0, count),
+            output=padded(design.output, 0, count),
             transition_slopes=transition_slopes / _NUDGE,
             row_slopes=row_slopes / _NUDGE,
         )
@@ -108,13 +106,13 @@ class ModalEmvu(Unbiased[ModalEmvuOptions]):
     def _nudged(self, dynamics: Dynamics) -> list[Dynamics]:
         """The modes after a small step along each parameter's analytic sensitivities."""
         slopes = self.unknowns.sensitivities(self.memory["centre"], dynamics)
-        rest = (0, dynamics.modes - self.layout.modes)
+        rest = dynamics.modes - self.layout.modes
         return [
             replace(
                 dynamics,
-                omega=np.sqrt(dynamics.omega**2 + _NUDGE * np.pad(squares, rest)),
-                shapes=dynamics.shapes + _NUDGE * np.pad(shapes, ((0, 0), rest)),
-                damping=dynamics.damping + _NUDGE * np.pad(damping, rest),
+                omega=np.sqrt(dynamics.omega**2 + _NUDGE * padded(squares, rest)),
+                shapes=dynamics.shapes + _NUDGE * padded(shapes, 0, rest),
+                damping=dynamics.damping + _NUDGE * padded(damping, rest, rest),
             )
             for squares, shapes, damping in zip(
                 slopes.squares, slopes.shapes, slopes.damping, strict=True
@@ -131,7 +129,8 @@ class ModalEmvu(Unbiased[ModalEmvuOptions]):
 
     def _recentre(self, beyond: float) -> None:
         offset, centre = self.memory["state"][self.size :], self.memory["centre"]
-        if abs(offset).max(initial=0) > beyond:
+        stiffness = offset[: self.unknowns.springs]  # the model is nearly linear in the damping
+        if abs(offset).max(initial=0) > _REACH or abs(stiffness).max(initial=0) > beyond:
             centre += np.clip(offset, -0.3, 0.3)
             np.clip(centre, -_FURTHEST, _FURTHEST, out=centre)
             offset[:], old, memory = 0, self._dynamics, self.memory

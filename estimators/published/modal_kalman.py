@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.discrete import hold_input, steady_covariance
+from estimators.discrete import ramp_input, steady_covariance
 from estimators.dynamics import derivative_orders
 from estimators.published import modal_bank as slots
 from estimators.published.base import Published
@@ -51,11 +51,14 @@ class ModalKalman(Published[ModalKalmanOptions]):
             self._factors = bandwidths ** (2.0 * self._order - 4)
         free = np.zeros((modes, 2, 2))
         free[:, 0, 1], free[:, 1, 0], free[:, 1, 1] = 1, -(kept.omega**2), -np.diag(kept.damping)
-        steps = [hold_input(a, np.eye(2)[:, 1:], 1 / setup.sample_rate) for a in free]
-        self._transition = np.array([step[0] for step in steps])
-        self._entry = np.array([step[1][:, 0] for step in steps])
+        steps = [ramp_input(a, np.eye(2)[:, 1:], 1 / setup.sample_rate) for a in free]
+        self._transition, now, following = map(np.array, zip(*steps, strict=True))
+        self._held, self._lead = (now + following)[..., 0], following[..., 0] * (self._order == 2)
+        self._entry = self._held - self._lead + (self._transition @ self._lead[..., None])[..., 0]
         self._measure = free[:, 1].copy() if self._order == 2 else np.eye(2)[[self._order] * modes]
         self._following = float(kept.omega[0] / setup.sample_rate / 8) if self._order == 0 else 0.0
+        if self._order < 2:
+            self.jitter_share = 1.0  # a load shows in the motion only a sample later
         self._model = build_model(setup, setup.dynamics, self.layout, 0)
         self.memory["filters"] = np.zeros((len(self._factors), modes, slots.SLOTS))
         self.memory["moments"] = np.zeros((modes + 1, modes + 1))
@@ -97,8 +100,11 @@ class ModalKalman(Published[ModalKalmanOptions]):
         told = layout.modes if read.sum() == layout.used.sum() else resolvable_modes(setup, read)
         shapes = np.zeros((len(read), layout.modes))
         shapes[read, :told] = seen_shapes(setup, read)[:, : min(told, layout.modes)]
+        absolute = float(self._order == 2)
         self._bank = Bank(
-            self._factors, self._transition, self._entry, self._measure, float(self._order == 2),
+            self._factors, self._transition, self._entry, self._measure,
+            absolute + np.sum(self._measure * self._lead, axis=1), self._lead,
+            -self._held * kept.participation[:, None], absolute,
             kept.participation, shapes, np.ascontiguousarray(np.linalg.pinv(shapes)),
             kept.omega ** (2.0 - self._order), min(self.typical.persistence, 0.99),
             self._following,
@@ -168,11 +174,12 @@ class ModalKalman(Published[ModalKalmanOptions]):
     def response(self) -> Response:
         """On the state [q, q', innovation, ground, slow load]. Its radius is the paper's test."""
         bank, modes = self._bank, self.layout.modes
-        factor, d, mix = bank.factors[self._index], bank.feedthrough, self.ground_mix()[0]
+        factor, mix = bank.factors[self._index], self.ground_mix()[0]
         ground, size = 3 * modes, 4 * modes + 1
         loop, gain = np.zeros((size, size)), np.zeros((size, len(mix)))
-        found, noise, gain[ground] = np.eye(ground + 1, size), d * d + factor, mix
-        for i, (psi, entry, h) in enumerate(zip(*bank[1:4], strict=True)):
+        found, gain[ground] = np.eye(ground + 1, size), mix
+        for i, (psi, entry, h, d) in enumerate(zip(*bank[1:5], strict=True)):
+            noise = d * d + factor
             j = entry * d / noise
             settled = steady_covariance(
                 psi - np.outer(j, h),
@@ -180,15 +187,17 @@ class ModalKalman(Published[ModalKalmanOptions]):
                 np.outer(h, h) / noise,
             )
             total = h @ settled @ h + noise
-            g, shaken = settled @ h / total, -entry * bank.participation[i] / 2
+            g, shaken = settled @ h / total, bank.shaken[i] / 2
             to_load = entry @ (j * noise / total + g) / (entry @ entry)
             own, slow = [i, modes + i, 2 * modes + i], ground + 1 + i
             from_innovation = j * noise / total + entry * bank.following * to_load
-            z = bank.projection[i] + d * (bank.participation[i] - bank.projection[i].sum()) * mix
+            of_ground = bank.absolute * (bank.participation[i] - bank.projection[i].sum())
+            z = bank.projection[i] + of_ground * mix
             update = np.vstack([np.eye(2) - np.outer(g, h), -h])
             predict = np.column_stack([psi, from_innovation, shaken, entry])
             loop[np.ix_(own, [*own, ground, slow])] = update @ predict
             loop[slow, [own[2], slow]] = bank.following * to_load, bank.following > 0
             gain[own] = update @ np.outer(shaken, mix) + np.outer([*g, 1], z)
             found[own[2], [own[2], slow]] = to_load, 1
+            found[own[:2]] += np.outer(bank.lead[i], found[own[2]])
         return Response(loop, gain, self._output @ found)

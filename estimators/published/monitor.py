@@ -75,11 +75,12 @@ class Monitor:
         self._tallies[:, _DIFFERENCES:] = np.nan
         self._running[2:] = _FULL_DOUBT, 0
 
-    def absorb(self, samples: Array, radius: float) -> tuple[Array, Array, bool]:
-        """Take samples until one of them changes the conditions, which the last result tells.
+    def absorb(self, samples: Array, radius: float) -> tuple[Array, Array, Conditions | None]:
+        """Take samples until one of them changes the conditions.
 
         Returns, for each sample taken, the weights of the rows of an error budget, and the
-        ground's acceleration. `radius` is how slowly the filter forgets an error.
+        ground's acceleration; then any new conditions, which the caller adopts only at the last
+        of those samples. `radius` is how slowly the filter forgets an error.
         """
         weights, ground = np.empty((len(samples), 5)), np.empty(len(samples))
         packed = self.conditions.packed.copy()
@@ -88,9 +89,7 @@ class Monitor:
             samples, self._tallies, self._running, packed, self._stated, self._power, self._static,
             self._ground, self._weights, self._period, self._patience, fading, weights, ground,
         )  # fmt: skip
-        if changed:
-            self.conditions = Conditions(packed)
-        return weights[:count], ground[:count], changed
+        return weights[:count], ground[:count], Conditions(packed) if changed else None
 
     def save(self) -> State:
         return {

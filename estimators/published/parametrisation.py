@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.arrays import Array, drift_matrix
 from estimators.dynamics import Dynamics, modal_damping, solve_modes, storey_matrix
+from estimators.published.padding import padded
 from estimators.results import Parameters
 from estimators.spec import Rayleigh, Setup, ShearStructure
 
@@ -36,7 +37,7 @@ class ByMode:
         return np.where(np.arange(self.size) < self.springs, model_error, DAMPING_ERROR)
 
     def dynamics(self, theta: Array) -> Dynamics:
-        stiffer, damper = np.pad(theta.reshape(2, -1), ((0, 0), (0, self.start.modes - self.modes)))
+        stiffer, damper = padded(theta.reshape(2, -1), 0, self.start.modes - self.modes)
         root = np.exp(damper / 2 + stiffer / 4)
         return replace(
             self.start,
@@ -117,8 +118,8 @@ class ByStorey(ByMode):
             by_spring = half + half.transpose(0, 2, 1)
         parts = np.array(self._damping_parts(theta, dynamics.omega, dynamics.shapes))
         return Sensitivities(
-            np.pad(by_square, ((0, len(parts)), (0, 0))),
-            np.pad(dynamics.shapes @ mixing, ((0, len(parts)), (0, 0), (0, 0))),
+            padded(by_square, len(parts), 0),
+            padded(dynamics.shapes @ mixing, len(parts), 0, 0),
             np.concatenate([by_spring, parts[:, :modes, :modes]]),
         )
 

@@ -1,25 +1,26 @@
 """A particle filter on motion, stiffness and load (Li, Liu and Zhang, 2021)."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.published.algebra import spread
 from estimators.published.base import MISFIT_LIMIT, Published
-from estimators.published.budget import Response, variance_of
+from estimators.published.budget import FAST_ERROR, SLOW_ERROR, Response, variance_of
 from estimators.published.cloud import TABLE_SLACK, Design, run_cloud
 from estimators.published.drift_correction import DriftCorrection
 from estimators.published.identifiability import identifiable_directions
-from estimators.published.layout import particle_size
+from estimators.published.layout import particle_cutoff, particle_size
 from estimators.published.learning import Knowledge
 from estimators.published.model import build_model, change_of_modes, state_scale
 from estimators.published.options import ParticleOptions
-from estimators.results import Estimates, Parameters, Progress
+from estimators.published.padding import padded
+from estimators.published.typical import power_of
+from estimators.results import Estimates, Progress
 from estimators.spec import Rayleigh, Setup, ShearStructure
 
-_PATIENCE = 20
+_PATIENCE = 20  # reviews with a bad fit, after which the stiffness is scattered again
 
 
 class Particle(Published[ParticleOptions]):
@@ -36,7 +37,7 @@ class Particle(Published[ParticleOptions]):
         free = np.zeros((self.unknowns.size, 0))
         if options.identify and options.model_error:
             free = identifiable_directions(setup, layout, self.unknowns, springs)
-            free = np.pad(free, ((0, self.unknowns.size - springs), (0, 0)))
+            free = padded(free, self.unknowns.size - springs, 0)
         self._knowledge = Knowledge(self.unknowns, options.model_error, free, free, 0.01)
         self._springs = springs if free.size else 0
         self._projector = (free @ free.T)[: self._springs, : self._springs]
@@ -82,10 +83,8 @@ class Particle(Published[ParticleOptions]):
         """How often an island's weights have had to be flattened."""
         return int(self.memory["health"][:, 1].sum())
 
-    @property
-    def parameters(self) -> Parameters:
-        converged = self._knowledge.converged(self._learned()[1], self.diagnostics)
-        return replace(super().parameters, converged=converged)
+    def _converged(self, covariance: Array) -> bool:
+        return self._knowledge.converged(covariance, self.diagnostics)
 
     def pending(self) -> Estimates:
         held = self.samples_seen - self._filtered
@@ -123,9 +122,9 @@ class Particle(Published[ParticleOptions]):
     def _learned(self) -> tuple[Array, Array]:
         if not self.learning or not self._filtered:
             return super()._learned()
-        rest = (0, self.unknowns.size - self._springs)
+        rest = self.unknowns.size - self._springs
         mean, covariance = self._moments(np.log(np.maximum(1 + self.memory["stiffness"], 0.01)))
-        theta, own = self.memory["centre"] + np.pad(mean, rest), np.pad(covariance, rest)
+        theta, own = self.memory["centre"] + padded(mean, rest), padded(covariance, rest, rest)
         return theta, self._knowledge.covariance(theta, own, self.widening, self.memory["wander"])
 
     def _design(self) -> None:
@@ -140,18 +139,19 @@ class Particle(Published[ParticleOptions]):
         rayleigh = isinstance(structure, ShearStructure) and structure.damping
         beta = rayleigh.beta if isinstance(rayleigh, Rayleigh) else 0
         stretch = np.hstack([roots[:modes].T, beta * roots[:modes].T]) / state_scale(setup, modes)
-        stretch = np.pad(stretch / unit[:, None], ((0, 0), (0, states - 2 * modes)))
+        stretch = padded(stretch / unit[:, None], 0, states - 2 * modes)
         transition, root = self._model.transition, self._noise_root()
         self._noise = root @ root.T
         draws = root[:, :0] if self._guided else root[:, root.any(axis=0)]
         per_period = dynamics.frequencies[0] / setup.sample_rate
+        collapsed_below, roughening = (0.02, 0.3) if self._guided else (0.0005, 0.1)
         self._matrices = Design(
             np.column_stack([whole.transition[:states], self._model.push, draws]).copy(),
             np.array([stretch @ (np.eye(states) + transition) / 2, stretch]),
             whole.measure, self.sensor_variance(), whole.output, transition,
             self._noise * self._guided,
             self._projector * self.options.stiffness_drift * per_period**0.5,
-            self.options.resample_below, 0.02 if self._guided else 0.0005, 0.3 if self._guided else 0.1, self.options.seed,
+            self.options.resample_below, collapsed_below, roughening, self.options.seed,
         )  # fmt: skip
 
     def _noise_root(self) -> Array:
@@ -232,7 +232,7 @@ class Particle(Published[ParticleOptions]):
         _, cloud = self._moments(memory["motion"])
         memory["own_variance"] = variance_of(self._model.output, cloud + memory["corrections"])
         if self.learning:
-            theta, covariance = self._learned()
+            theta = self._learned()[0]
             self._knowledge.follow(theta, memory["wander"])
             if abs(theta - memory["centre"]).max() > 0.01:
                 self._recentre(np.clip(theta, -3, 3))
@@ -266,6 +266,16 @@ class Particle(Published[ParticleOptions]):
         """The Kalman filter on the same model, which the particles approach."""
         model = build_model(self.setup, self._dynamics, self.layout, self.typical.persistence)
         return self.kalman_response(model, model.measure, self._matrices.variance, self._noise)
+
+    def budget_for(self, response: Response, *, static: bool) -> Array:
+        """The drift correction's high-pass filter also takes away slow motion that is real."""
+        budget, typical = super().budget_for(response, static=static), self.typical
+        if self._correction.lag:
+            ratio = particle_cutoff(self.setup, self.options) / typical.frequency[1:, None]
+            lost = typical.truth[:, 1:] * (1 - 1 / (1 + ratio**4) ** 2)
+            budget[FAST_ERROR] += power_of(lost[:, ~typical.slow[1:]])
+            budget[SLOW_ERROR] = np.maximum(budget[SLOW_ERROR], power_of(lost[:, typical.slow[1:]]))
+        return budget
 
     def _skip(self, count: int) -> None:
         super()._skip(self.samples_seen - self._filtered + count)

@@ -61,23 +61,28 @@ def _modes(dynamics: Dynamics) -> Iterator[str]:
 
 def _verdicts(found: Check) -> Iterator[str]:
     seen, radius = found.observability, found.expectation.spectral_radius
-    if seen.loaded_floors:
-        whole = "each one observable: " if seen.load_patterns == seen.loaded_floors else ""
-        yield f"Static load: {'observable' if seen.static_load else 'not observable'}"
-        yield f"Loads:       {whole}patterns {seen.load_patterns}, loaded floors {seen.loaded_floors}"
-    else:
+    patterns, loaded = seen.load_patterns, seen.loaded_floors
+    if not loaded:
         yield "Loads:       none but the ground's measured motion"
-    yield f"Parameters:  {'identifiable' if seen.parameters else 'not identified; see the warnings'}"
+    else:
+        yield f"Static load: {'observable' if seen.static_load else 'not observable'}"
+        part = f"{patterns} pattern{'s' * (patterns != 1)} observable, on {loaded} loaded floors"
+        yield f"Loads:       {'observable on each loaded floor' if patterns == loaded else part}"
+    parameters = "identifiable" if seen.parameters else "not identified"
+    yield f"Parameters:  {parameters}"
     if radius is None:
         yield "Stability:   stable, since every state of its model decays"
     else:
-        yield f"Stability:   {'stable' if found.stable else 'not stable'}, spectral radius {radius:.6f}"
+        verdict = "stable" if found.stable else "not stable"
+        yield f"Stability:   {verdict}, spectral radius {radius:.6f}"
 
 
 def _errors(found: Check) -> Iterator[str]:
     expected = found.expectation
-    yield "Expected rms error under a typical load, mean included:"
-    yield "Floor     Load  Displacement" + "  Stiffness after 10 min" * (expected.stiffness is not None)
+    yield "Expected rms error under a typical load, over the std of the true value:"
+    yield "Floor     Load  Displacement" + "  Stiffness after 10 min" * (
+        expected.stiffness is not None
+    )
     for floor in reversed(range(len(expected.load))):
         load, displacement = _percent(expected.load[floor]), _percent(expected.displacement[floor])
         stiffness = "" if expected.stiffness is None else _percent(expected.stiffness[floor])

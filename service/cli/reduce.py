@@ -35,7 +35,10 @@ def run(args: argparse.Namespace) -> None:
         found = reduce(building.structure, [floor for group in args.floors for floor in group])
         print(*_tables(found), sep="\n")
         if args.out:
-            reduced = _reduced_building(building, found).model_dump_json(indent=2, exclude_none=True)
+            reduced = _reduced_building(building, found).model_dump_json(
+                indent=2, exclude_none=True
+            )
+            args.out.parent.mkdir(parents=True, exist_ok=True)
             args.out.write_text(reduced + "\n", encoding="utf-8")
             print(f"The reduced building is in {args.out}")
         else:
@@ -81,7 +84,9 @@ def _reduced_building(building: Building, found: Reduction) -> Building:
     changes: dict[str, Any] = {"structure": found.structure.model_dump(), "sensors": sensors}
     changes["id"] = f"{building.id[:56]}-reduced"
     if building.loads:
-        changes["loads"] = {"floors": sorted({int(found.owner[n - 1]) for n in building.loads.floors})}
+        changes["loads"] = {
+            "floors": sorted({int(found.owner[n - 1]) for n in building.loads.floors})
+        }
     if isinstance(building.alarms.drift, list):
         limits, lows = building.alarms.drift, [0, *found.floors]
         strictest = [min(limits[low:high]) for low, high in zip(lows, found.floors, strict=False)]

@@ -20,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("building", type=Path, metavar="BUILDING", help="JSON or TOML file")
     add("records", type=Path, metavar="RECORD", nargs="+", help="Files of samples")
-    add("--out", type=Path, default=Path("tuning.html"), metavar="FILE", help="Default: %(default)s")
+    add(
+        "--out", type=Path, default=Path("tuning.html"), metavar="FILE", help="Default: %(default)s"
+    )
     add("--feedback", choices=("displacement", "velocity", "acceleration"), help="Sensors to use")
 
 
