@@ -1,6 +1,7 @@
 """A building as users describe it: an estimator's setup, plus units, limits and policies."""
 
 import json
+import math
 import tomllib
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,6 +27,7 @@ from service.units import si_factor
 
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 MAX_RESULT_VALUES = 8_000_000  # that one packet may turn into: this bounds a worker's memory
+_TALLEST = 2000.0  # m
 
 DriftRatio = Annotated[float, Field(ge=1e-12, le=1)]
 
@@ -35,11 +37,27 @@ _CHOICES = {
 }
 
 
-class Channel(Sensor):
-    """A sensor, with how its values are sent. `noise` is in `unit`."""
+class _NoFlags(Spec):
+    """Refuses true for a number, which would be read as 1: a drift limit that nothing reaches."""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_flag_for_a_number(cls, value: object, info: ValidationInfo) -> object:
+        flag = cls.model_fields[str(info.field_name)].annotation is bool
+        items = value if isinstance(value, list) else [value]
+        if not flag and any(isinstance(item, bool) for item in items):
+            raise ValueError("this is not a switch; give its value, or leave the key out")
+        return value
+
+
+class Channel(Sensor, _NoFlags):
+    """A sensor, with how its values are sent. `noise` and `range` are in `unit`."""
 
     unit: str | None = Field(None, max_length=40, description="SI when absent")
     scale: float = Field(1.0, description="Raw value to `unit`; negative flips the sensor")
+    range: float | None = Field(
+        None, gt=0, le=1e18, description="In `unit`: a value this large, either way, is clipped"
+    )
     column: str | None = Field(
         None, min_length=1, max_length=256, description="In a record; the name when absent"
     )
@@ -66,13 +84,18 @@ class Channel(Sensor):
         """Raw value to SI."""
         return self.scale * si_factor(self.unit, self.quantity)
 
+    @property
+    def full_scale(self) -> float:
+        """The range in SI; infinite where none is given."""
+        return (self.range or math.inf) * si_factor(self.unit, self.quantity)
+
     def in_si(self) -> Sensor:
         noise = self.noise and self.noise * si_factor(self.unit, self.quantity)
         return Sensor(name=self.name, quantity=self.quantity, floor=self.floor, noise=noise)
 
 
-class AlarmLimits(Spec):
-    """When alarms are raised. null turns one off."""
+class AlarmLimits(_NoFlags):
+    """When alarms are raised. null or false turns one off."""
 
     drift: DriftRatio | Annotated[list[DriftRatio], Field(max_length=MAX_FLOORS)] | None = Field(
         1 / 400, description="Share of the storey's height: one for all, or one a storey"
@@ -84,6 +107,12 @@ class AlarmLimits(Spec):
     sensors: bool = Field(True, description="Raise an alarm for a faulty sensor")
     silence: float | None = Field(60, ge=0.1, le=1e7, description="Seconds without any packet")
     hold: float = Field(60, ge=0, le=86400, description="Calm seconds that clear a motion alarm")
+
+    @field_validator("drift", "comfort", "stiffness", "silence", mode="before")
+    @classmethod
+    def _false_is_off(cls, value: object) -> object:
+        """TOML has no null."""
+        return None if value is False else value
 
     @field_validator("drift", "comfort", mode="wrap")
     @classmethod
@@ -97,7 +126,7 @@ class AlarmLimits(Spec):
             raise ValueError(_CHOICES[str(info.field_name)]) from None
 
 
-class StreamPolicy(Spec):
+class StreamPolicy(_NoFlags):
     """How much disorder in the packets is put up with."""
 
     wait: float = Field(5, ge=0, le=600, description="Seconds that samples wait for stragglers")
@@ -106,7 +135,7 @@ class StreamPolicy(Spec):
     dead_after: float = Field(10, ge=0.1, le=86400, description="Seconds a sensor may be missing")
 
 
-class Retention(Spec):
+class Retention(_NoFlags):
     """How long results are kept. The service's own setting applies where one is absent."""
 
     full_rate: float | None = Field(None, ge=1, le=7 * 86400, description="Seconds")
@@ -128,6 +157,15 @@ class Building(Setup):
     def _limit_for_each_storey(self) -> Self:
         if isinstance(self.alarms.drift, list):
             check_length("alarms.drift", len(self.alarms.drift), self.structure.floors, "storey")
+        return self
+
+    @model_validator(mode="after")
+    def _heights_in_metres(self) -> Self:
+        # In millimetres they would pass every other check, and no drift would raise an alarm.
+        if (height := sum(self.structure.heights)) > _TALLEST:
+            raise ValueError(
+                f"structure.heights add up to {height:g} m; give each storey's own height, in m"
+            )
         return self
 
     @cached_property
@@ -196,6 +234,8 @@ def explain(error: ValidationError, most: int = 10) -> list[tuple[str, str]]:
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             message = "this key is not known; check its spelling, or remove it"
+        elif fault["type"] == "union_tag_not_found":
+            message = 'the key "type" is missing'
         faults.append(("".join(steps).lstrip(".") or "building", message))
     return faults
 

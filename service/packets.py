@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 import struct
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from difflib import get_close_matches
@@ -37,18 +38,39 @@ class PacketError(UserError):
         self.field = field
 
 
+class _Rows(Mapping[str, Array]):
+    """A table's rows by name. Most packets are never taken apart, so no row is cut out early."""
+
+    def __init__(self, names: Sequence[str], table: Array) -> None:
+        self.names, self.table = names, table
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.names:
+            raise KeyError(name)
+        row: Array = self.table[self.names.index(name)]
+        return row
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
 @dataclass(frozen=True, eq=False)
 class Packet:
     """Consecutive raw samples of some channels, all of one length. NaN is a missing sample."""
 
     start: float
-    channels: dict[str, Array]
+    channels: Mapping[str, Array]
 
     def __len__(self) -> int:
         return len(next(iter(self.channels.values()), ()))
 
     def table(self) -> Array:
         """(channels, samples)"""
+        if isinstance(self.channels, _Rows):
+            return self.channels.table
         return np.array(list(self.channels.values()), dtype=np.float64)
 
     def to_bytes(self) -> bytes:
@@ -66,7 +88,7 @@ class Packet:
             )
         names = orjson.loads(data[_HEADER.size : _HEADER.size + size])
         table = np.frombuffer(data, "<f8", offset=_HEADER.size + size).reshape(len(names), -1)
-        return cls(start, dict(zip(names, table, strict=True)))
+        return cls(start, _Rows(names, table))
 
 
 def parse_time(value: object, field: str = "start") -> float:
@@ -105,7 +127,7 @@ def parse_packet(data: object, building: Building, now: float) -> Packet:
     if not isinstance(channels, dict) or not channels:
         raise PacketError("channels", "channels must map one or more sensor names to samples")
     _check_channels(channels, building)
-    return Packet(start, dict(zip(channels, _to_table(channels), strict=True)))
+    return Packet(start, _Rows(list(channels), _to_table(channels)))
 
 
 def _parse_text_time(text: str) -> float:

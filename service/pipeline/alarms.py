@@ -23,6 +23,8 @@ _FAULTS = {
     "offset": "jumped to another offset",
     "spiking": "gives frequent spikes",
     "reversed": "points the wrong way and is being turned round; negate its scale",
+    "unresponsive": "does not move with the building and is left out; check its cable and mount",
+    "misscaled": "is far off the others in size and is left out; check its unit and scale",
     "suspect": "moves against another sensor; one of them may be reversed",
 }
 
@@ -50,26 +52,29 @@ class Alarms:
         self.motion.configure(building)
         self.stiffness.limit = limits.stiffness or self.stiffness.limit
         events = self._match_losses(time) + self.on_faults(faults, time)
-        for subject in range(building.structure.floors + 1):
-            if self.motion.limit(subject) is None:
-                events += self._clear(self._motion_key(subject), time, self.motion.drop(subject))
+        for subject, limit in enumerate(self.motion.limits):
+            if limit is None:
+                events += self._clear_motion(subject, time, self.motion.drop(subject))
         return events + (self.on_data(time) if limits.silence is None else [])
 
     def on_estimates(self, block: Block, first: int) -> list[Alarm]:
         events = []
         for row, subject, floor, value, raised in self.motion.scan(block.estimates, first):
             key, time = self._motion_key(subject), float(block.time[row])
-            limit = self.motion.limit(subject)
+            limit = self.motion.limits[subject]
             if not raised:
-                events += self._clear(key, time, value)
+                events += self._clear_motion(subject, time, value)
                 continue
             assert limit is not None
             details: dict[str, Any] = {"value": value, "limit": limit}
+            unsure = " (an uncertain estimate)" * (value < 2 * self.motion.peak_std(subject))
             if subject == block.estimates.floors:
                 text = f"Floor {floor + 1} accelerates beyond the comfort limit of {limit:.3g} m/s²"
+                text += unsure
                 events.append(self._raise(key, "comfort", time, text, floor=floor + 1, **details))
             else:
                 text = f"Storey {floor + 1} drifts beyond its limit of {1e3 * limit:.3g} mm"
+                text += unsure
                 events.append(self._raise(key, "drift", time, text, storey=floor + 1, **details))
         return events
 
@@ -128,7 +133,7 @@ class Alarms:
     def clear_all(self, time: float) -> list[Alarm]:
         events = []
         for subject in range(self._building.structure.floors + 1):
-            events += self._clear(self._motion_key(subject), time, self.motion.drop(subject))
+            events += self._clear_motion(subject, time, self.motion.drop(subject))
         return events + [alarm for key in list(self.open) for alarm in self._clear(key, time)]
 
     def save(self) -> tuple[dict[str, Any], State]:
@@ -176,6 +181,10 @@ class Alarms:
         self.open[key] = Alarm(identity, kind, time, text, **details)
         return self.open[key]
 
-    def _clear(self, key: str, time: float, peak: float | None = None) -> list[Alarm]:
+    def _clear_motion(self, subject: int, time: float, peak: float) -> list[Alarm]:
+        std = self.motion.peak_std(subject)
+        return self._clear(self._motion_key(subject), time, peak=peak, peak_std=std)
+
+    def _clear(self, key: str, time: float, **details: Any) -> list[Alarm]:
         alarm = self.open.pop(key, None)
-        return [replace(alarm, cleared=max(time, alarm.time), peak=peak)] if alarm else []
+        return [replace(alarm, cleared=max(time, alarm.time), **details)] if alarm else []

@@ -130,7 +130,7 @@ class Chain:
         if not np.isfinite(np.hstack(list(parameters.fields().values()))).all():
             raise self._failure("gave a parameter that is not finite", row.time)
         results.parameters.append(row)
-        # A sensor that may be reversed would pass for damage, or spoil the baseline.
+        # A sensor that may be reversed or loose would pass for damage, or spoil the baseline.
         if not self.cleaner.polarity.undecided:
             results.alarms += self.alarms.on_parameters(row)
 

@@ -16,7 +16,7 @@ COMFORT_BAND = (0.06, 1.0)  # Hz; outside it the curve's end value holds
 _CLEAR_SHARE = 0.8  # of the limit, that the motion must stay under for an alarm to clear
 _ACCELERATION, _DRIFT = FLOOR_FIELDS.index("acceleration"), FLOOR_FIELDS.index("drift")
 # The watch table has a column for each storey's drift and a last one for comfort.
-_LIMIT, _PEAK, _LAST_HIGH = range(3)  # the peak is 0 while there is no alarm
+_LIMIT, _PEAK, _STD, _LAST_HIGH = range(4)  # the peak is 0 while there is no alarm
 
 
 class Crossing(NamedTuple):
@@ -74,7 +74,8 @@ def _scan(
             value, limit = abs(values[row, column]), watch[_LIMIT, subject]
             peak = watch[_PEAK, subject]
             if peak:
-                watch[_PEAK, subject] = max(peak, value)
+                if value > peak:
+                    watch[_PEAK, subject], watch[_STD, subject] = value, std[row, column]
                 if value > _CLEAR_SHARE * limit:
                     watch[_LAST_HIGH, subject] = first + row
                 elif first + row - watch[_LAST_HIGH, subject] >= hold:
@@ -84,13 +85,14 @@ def _scan(
                 value > limit and value - doubt * std[row, column] > limit and first + row >= blind
             ):
                 watch[_PEAK, subject], watch[_LAST_HIGH, subject] = value, first + row
+                watch[_STD, subject] = std[row, column]
                 return row * subjects + subject, floor, value
     return -1, 0, 0.0
 
 
 class MotionWatch:
     def __init__(self, building: Building) -> None:
-        self.table = np.zeros((3, building.structure.floors + 1))
+        self.table = np.zeros((4, building.structure.floors + 1))
         self.frequency = float(building.dynamics.frequencies[0])
         self.blind = 0  # the row before which nothing is raised
         self._period = max(math.ceil(building.sample_rate * max(1 / self.frequency, 0.5)), 16)
@@ -113,9 +115,14 @@ class MotionWatch:
         """The filter starts afresh at `row`: give its transient so many periods to pass."""
         self.blind = row + periods * self._period + 1
 
-    def limit(self, subject: int) -> float | None:
-        value = float(self.table[_LIMIT, subject])
-        return value if value < np.inf else None
+    @property
+    def limits(self) -> list[float | None]:
+        """By subject. None: turned off."""
+        return [value if value < math.inf else None for value in self.table[_LIMIT].tolist()]
+
+    def peak_std(self, subject: int) -> float:
+        """Of a subject's latest peak: large if it fell in a gap, or while sensors clipped."""
+        return float(self.table[_STD, subject])
 
     def drop(self, subject: int) -> float:
         """End a subject's alarm, and return its peak."""

@@ -62,6 +62,7 @@ class Alarm:
     value: float | None = None  # when raised: m, m/s², share of stiffness lost, or silent seconds
     limit: float | None = None
     peak: float | None = None  # drift and comfort, once cleared: the largest value reached
+    peak_std: float | None = None
     cleared: float | None = None  # when it ended
 
     @property

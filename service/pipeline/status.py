@@ -1,7 +1,6 @@
 """The status of a pipeline, ready for JSON, with a warning in words for what needs attention."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 from service.building import Building
@@ -14,11 +13,12 @@ _NOTABLE_RATE_ERROR = 1e-3
 
 def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, Any]:
     estimator, alarms = chain.estimator, chain.alarms
-    diagnostics, floors = estimator.diagnostics, building.structure.floors
+    diagnostics = estimator.diagnostics
     sensors = chain.cleaner.report()
-    for column, sensor in enumerate(sensors):
-        sensor["noise"] = None if diagnostics.noise is None else _number(diagnostics.noise[column])
-    drift = [alarms.motion.limit(storey) for storey in range(floors)]
+    noises = [None] * len(sensors) if diagnostics.noise is None else diagnostics.noise.tolist()
+    for sensor, noise in zip(sensors, noises, strict=True):
+        sensor["noise"] = _number(noise)
+    *drift, comfort = alarms.motion.limits
     return {
         "static_observed": bool(diagnostics.static_observed),
         "converged": bool(estimator.parameters.converged),
@@ -33,7 +33,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
         "baseline": alarms.stiffness.baseline,
         "limits": {
             "drift": None if drift[0] is None else drift,
-            "comfort": alarms.motion.limit(floors),
+            "comfort": comfort,
             "stiffness": building.alarms.stiffness,
         },
         "open_alarms": len(alarms.open),
@@ -81,7 +81,7 @@ def _stream(building: Building, aligner: Aligner) -> dict[str, Any]:
             f"{counters.stray_samples} samples were stamped far ahead of a stream that went on, "
             "and were not used. Check the gateway's clock."
         )
-    return {**asdict(counters), "gateways": gateways, "warnings": warnings}
+    return {**vars(counters), "gateways": gateways, "warnings": warnings}
 
 
 def _gateway(building: Building, source: Source) -> dict[str, Any]:

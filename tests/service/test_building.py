@@ -62,6 +62,15 @@ def test_noise_is_in_the_unit_and_scale_leads_to_the_unit():
     assert found.setup.sensors[0].noise == pytest.approx(0.0196133)
 
 
+UNSYMMETRIC = {
+    "type": "matrices",
+    "mass_matrix": [[1, 0, 0], [0, 1, 0], [0, 0, 1]],
+    "stiffness_matrix": [[2, -1, 0], [0, 2, -1], [0, -1, 1]],
+    "heights": [4] * 3,
+    "damping": {"type": "modal", "ratio": 0.02},
+}
+
+
 @pytest.mark.parametrize(
     ("path", "value", "field", "cause"),
     [
@@ -80,6 +89,11 @@ def test_noise_is_in_the_unit_and_scale_leads_to_the_unit():
         ("alarms", {"drift": [0.01]}, "building", "alarms.drift has 1 entries"),
         ("alarms", {"drift": -1}, "alarms.drift", "above 0"),
         ("alarms", {"comfort": "hotel"}, "alarms.comfort", '"office", "home"'),
+        ("alarms", {"drift": True}, "alarms.drift", "share of the height"),
+        ("sensors.0.floor", True, "sensors[0].floor", "not a switch"),
+        ("structure.heights", [4000] * 3, "building", "add up to 12000 m"),
+        ("structure.damping", {"ratio": 0.02}, "structure.damping", 'key "type" is missing'),
+        ("structure", UNSYMMETRIC, "structure", "row 1, column 2 is -1 but row 2, column 1 is 0"),
         ("estimator", {"method": "magic"}, "estimator", "latent-force"),
     ],
 )
@@ -94,6 +108,11 @@ def test_an_impossible_building_is_refused_with_its_cause(path, value, field, ca
     ((found, message),) = explain(caught.value)
     assert found == field
     assert cause in message
+
+
+def test_false_turns_an_alarm_off_as_null_does():
+    names = ("drift", "comfort", "stiffness", "silence")
+    assert building(alarms=dict.fromkeys(names, False)) == building(alarms=dict.fromkeys(names))
 
 
 def test_a_building_survives_its_own_json():

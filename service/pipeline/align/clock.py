@@ -10,6 +10,8 @@ MAX_SLEW = 5e-4  # a phase is corrected no faster, so frequencies stay true to 0
 MAX_RATE_ERROR = 0.25
 _LEAST_STAMPS = 4
 _HARMFUL_RATE_CHANGE = 1e-3
+_OUTLIERS_OF_A_STEP = 3  # in a row; fewer are timestamps that were taken late
+_MOST_COUNTED = 20  # lost packets whose samples can be counted
 
 
 class Correction(Enum):
@@ -72,6 +74,7 @@ class Clock:
     length: int = 0  # of the last packet
     count: int = 0  # samples since the line began
     stamps: int = 0  # that `roughness` has seen
+    outliers: int = 0  # timestamps in a row that were far from the line
     roughness: float = 0.0  # mean square of a timestamp less its expected value
     line: Line = field(default_factory=Line)  # timestamp less count, against count
 
@@ -97,9 +100,27 @@ class Clock:
         return self.steady and abs(lead - round(lead)) < EXACT + 4 * math.sqrt(self.roughness)
 
     def tolerance(self, jitter: float, length: int) -> float:
-        """The lead that jitter and a wrong rate explain. A lost packet always exceeds it."""
+        """The lead that jitter and a wrong rate explain.
+
+        A lost packet exceeds it, unless packets are shorter than the timestamps are rough.
+        """
         rate_error = 0.045 * self.length if self.line.points <= 8 * _LEAST_STAMPS else 0.0
-        return max(0.5, min(2 * jitter + rate_error, 0.5 * self.length, 0.5 * length + rate_error))
+        usual = min(2 * jitter + rate_error, 0.5 * self.length, 0.5 * length + rate_error)
+        seen = 3 * math.sqrt(self.roughness) if self.stamps >= 2 * _LEAST_STAMPS else math.inf
+        return max(0.5, usual, min(2 * jitter, seen))
+
+    def pass_lost_packets(self, stamp: float, length: int) -> bool:
+        """Count the samples of a gap of whole packets, which a rough timestamp cannot measure."""
+        if self.steady or length != self.length or self.line.points < _LEAST_STAMPS:
+            return False
+        lost = round(self.lead(stamp) / length)
+        miss = abs(self.lead(stamp) - lost * length)
+        if not 0 < lost <= _MOST_COUNTED or miss > min(4 * math.sqrt(self.roughness), length / 4):
+            return False
+        self.slew = 0.0
+        self.advance(self.expected, lost * length)
+        self.length = length
+        return True
 
     def restart(self, stamp: float, *, snap: bool) -> None:
         """Go on from a timestamp after a gap. `snap`: to the nearest row, to save resampling."""
@@ -110,7 +131,7 @@ class Clock:
         self.forget()
 
     def forget(self) -> None:
-        self.line, self.count, self.slew = Line(), 0, 0.0
+        self.line, self.count, self.slew, self.outliers = Line(), 0, 0.0, 0
 
     def observe(self, stamp: float, length: int, rate: float, slack: float) -> Correction:
         """Take the next packet's timestamp. An error of phase under `slack` may be left."""
@@ -123,8 +144,12 @@ class Clock:
         elif line.points >= _LEAST_STAMPS:
             fitted, spread = line.at(self.count)
             if abs(offset - fitted) > 0.1 + line.doubt * math.hypot(spread, line.scatter):
+                self.outliers, self.slew = self.outliers + 1, 0.0
+                if self.outliers < _OUTLIERS_OF_A_STEP:
+                    return Correction.SMOOTH
                 self.forget()  # a step of the clock would read as a rate
                 line, offset = self.line, stamp
+        self.outliers = 0
         line.add(self.count, offset, max(1 - self.length / (MEMORY * rate), 0.9))
         perfect = line.yy == 0 and self.step == 1 and abs(stamp - self.place) < EXACT
         self.slew = 0.0
@@ -137,6 +162,8 @@ class Clock:
         self.expected = stamp + length * self.step
         self.count += length
         self.length = length
+        if not self.steady and not self.outliers and self.line.points >= 2 * _LEAST_STAMPS:
+            self.expected = self.line.at(self.count)[0] + self.count  # surer than one timestamp
 
     def _correct(self, length: int, slack: float) -> Correction:
         line = self.line
@@ -155,7 +182,8 @@ class Clock:
             self.place += error
             self.stamps = 0
             return Correction.RATE
-        if abs(error) > 1 + slack + line.doubt * spread:
+        # An error that has built up gradually is a rate that is not yet certain.
+        if abs(error) > max(1 + slack + line.doubt * spread, 2 * change * self.count):
             self.place += round(error)
             return Correction.PHASE
         if not slack and abs(error) > least:

@@ -41,6 +41,12 @@ def _is_spike(x: Array, at: int) -> bool:
 
 
 @compiled
+def _is_alone(x: Array, at: int) -> bool:
+    """Whether a sample is of a slow channel, which can only be moved to the nearest row."""
+    return bool(0 < at < len(x) - 1 and np.isnan(x[at - 1]) and np.isnan(x[at + 1]))
+
+
+@compiled
 def _interpolate(x: Array, left: int, half: int, weights: Array) -> float:
     """Between x[left] and x[left + 1]. A flat top stays flat, so that clipping is still seen."""
     base = x[left]
@@ -81,7 +87,7 @@ def resample(samples: Array, first: float, spacing: float, count: int) -> Array:
             x, good, half = samples[channel], usable[channel], 0
             while half < room and good[left - half] and good[left + half + 1]:
                 half += 1
-            if exact or not good[nearest]:
+            if exact or not good[nearest] or _is_alone(x, nearest):
                 out[row, channel] = x[nearest]
             elif half == HALF:
                 out[row, channel] = _interpolate(x, left, half, full)

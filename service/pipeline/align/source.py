@@ -16,6 +16,7 @@ from service.pipeline.align.track import TAIL, Track
 
 STRAY_SECONDS = 60.0  # a lone packet this far ahead of a stream that goes on is mistimed
 _REMEMBERED_HOLES = 16
+_MOST_STAMPED_LATE = 4  # packets in a row
 _SLIPS_OF_A_RATE = 2  # after so many small gaps in a row, a slow clock is likelier than loss
 
 
@@ -67,13 +68,25 @@ class Source:
         """When the first hole is given up on. The wait starts again while it is being filled."""
         if not self.pending:
             return None
+        grid, wait, first = self.context.grid, self.context.policy.wait, self.pending[0]
         since = max(min(piece.arrived for piece in self.pending), self.history.used)
-        return since + self.context.policy.wait
+        if self.clock and len(self.pending) == 1 and not first.overtaken:
+            jump = first.start - grid.time(self.clock.expected)
+            if jump > STRAY_SECONDS + first.arrived - self.history.used:
+                # More time is claimed than has passed: only the next packet can tell if truly.
+                wait = max(wait, min(1.5 * len(first.values) / grid.rate, STRAY_SECONDS))
+        return since + wait
 
     def offer(self, piece: Piece) -> None:
         self.history.heard = piece.arrived
         if self.context.grid.origin is None or not self._place(piece):
             insort(self.pending, piece, key=lambda held: held.start)
+            for held in self.pending[self.pending.index(piece) + 1 :]:
+                held.overtaken |= held.start > piece.start
+            if self.clock and (count := self._count_stamped_late(self.clock)):
+                for _ in range(count):
+                    self._append(self.pending.pop(0), self.clock.expected, self.clock)
+                self.drain()
         elif self.pending and self.history.used == piece.arrived:
             self.context.counters.reordered_packets += 1
             for held in self.pending:
@@ -139,6 +152,24 @@ class Source:
         else:
             return False
         return True
+
+    def _count_stamped_late(self, clock: Clock) -> int:
+        """How many pending packets only seem to follow a hole, as the newest one shows."""
+        *earlier, newest = self.pending[: _MOST_STAMPED_LATE + 2]
+        if not 0 < len(earlier) <= _MOST_STAMPED_LATE or any(p.overtaken for p in earlier):
+            return 0
+        grid, last = self.context.grid, earlier[-1]
+        lead = clock.lead(grid.position(newest.start)) - sum(len(p.values) for p in earlier)
+        tolerance = clock.tolerance(self.context.policy.jitter * grid.rate, len(newest.values))
+        overlap = round(len(last.values) - (newest.start - last.start) * grid.rate / clock.step)
+        if abs(lead) > tolerance or overlap < 1:
+            return 0
+        # By their timestamps the last two overlap. If truly, they have samples in common.
+        for count in range(max(overlap - 1, 1), overlap + 2):
+            ends = last.values[-count:][: len(newest.values)]
+            if not (abs(ends - newest.values[: len(ends)]) > 0).any():
+                return 0
+        return len(earlier)
 
     def _place_overlap(self, piece: Piece, back: float, tolerance: float, clock: Clock) -> None:
         """A packet that starts `back` samples early: sent again, or stamped early."""
@@ -207,6 +238,7 @@ class Source:
     def _resume(self, piece: Piece) -> None:
         grid, history = self.context.grid, self.history
         stamp = grid.position(piece.start)
+        counted = False
         if self.clock is None:
             clock = self.clock = Clock(stamp, stamp)
             history.holes = [[-1e18, stamp]]
@@ -217,8 +249,11 @@ class Source:
             history.holes = [*history.holes[1 - _REMEMBERED_HOLES :], [clock.expected, stamp]]
             small = clock.lead(stamp) <= 0.045 * clock.length
             history.slips = history.slips + 1 if small else 0
+            counted = clock.pass_lost_packets(stamp, len(piece.values))
         history.behind_differs = False
-        clock.restart(stamp, snap=len(self.columns) == self.context.channels)
+        if not counted:
+            lone = len(piece.values) == clock.count == 1  # nothing to interpolate between
+            clock.restart(stamp, snap=lone or len(self.columns) == self.context.channels)
         self.track.resume(clock)
         self._append(piece, stamp, clock)
 

@@ -6,9 +6,9 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 
 # Columns of a band's table, which has a row for each channel.
-HELD = 0  # the last sample; columns 1 to 4 are the filters' states
-POWER, CROSS, LOWER, UPPER, MISSING = range(5, 10)
-WIDTH = 10
+HELD, AGE = 0, 5  # the last sample, and rows since it; between them are the filters' states
+POWER, CROSS, LOWER, UPPER, MISSING = range(6, 11)
+WIDTH = 11
 
 
 @compiled
@@ -25,8 +25,10 @@ def accumulate(values: Array, table: Array, orders: Array, tangent: float, refer
     for row in range(len(values)):
         for column in range(len(table)):
             state, x = table[column], values[row, column]
+            state[AGE] = state[AGE] + 1 if np.isnan(x) else 0
             if np.isnan(x):
-                state[MISSING] += 1
+                # Holding a value for an eighth of a period does no harm: slow channels count.
+                state[MISSING] += state[AGE] * tangent > np.pi / 8
                 x = state[HELD]
                 if np.isnan(x):
                     continue

@@ -9,11 +9,20 @@ import numpy as np
 from estimators import State
 from estimators.arrays import Array
 from service.building import Building
-from service.pipeline.clean.layout import CHANNEL, SCENE, SENSOR, STATUSES, TIMING
+from service.pipeline.clean.layout import (
+    BUSY,
+    CHANNEL,
+    CHANNEL_FIELDS,
+    SCENE,
+    SENSOR,
+    STATUSES,
+    TIMING,
+)
 from service.pipeline.clean.polarity import Polarity
 from service.pipeline.clean.screen import screen
 
 _TALLIES = ("samples", "missing", "spikes", "clipped", "stuck", "offset_steps")
+_REPORTED = np.array([CHANNEL_FIELDS.index(name) for name in (*_TALLIES, "count", "offset")])
 
 
 class Cleaner:
@@ -22,8 +31,10 @@ class Cleaner:
         self.polarity = Polarity(building.setup)
         self._scene = np.zeros(1, SCENE)
         self._channels = np.zeros(len(building.sensors), CHANNEL)
+        self._table = self._channels.view(np.float64).reshape(len(building.sensors), -1)
+        self._calm = np.empty(0)  # the fields that seldom change, as last saved
         self._channels["resolution"] = np.inf
-        for name in ("previous", "last_flat", "upper_rail", "lower_rail"):
+        for name in ("previous", "rest", "last_flat", "upper_rail", "lower_rail"):
             self._channels[name] = np.nan
         self.configure(building)
 
@@ -51,8 +62,14 @@ class Cleaner:
         reach = {"acceleration": max(4, 0.7 * period), "velocity": max(4, 3 * period)}
         self._sensors = np.array(
             [
-                (s.quantity in reach, s.floor == 0, s.noise or 0, rate * reach.get(s.quantity, 0))
-                for s in building.setup.sensors
+                (
+                    s.quantity in reach,
+                    s.floor == 0,
+                    s.in_si().noise or 0,
+                    s.full_scale * (1 - 1e-9),  # scaling may round a sample at the end inward
+                    rate * reach.get(s.quantity, 0),
+                )
+                for s in building.sensors
             ],
             SENSOR,
         )
@@ -78,12 +95,14 @@ class Cleaner:
         return out, row >= 0
 
     def end_round(self, frequency: float) -> bool:
-        """Compare the sensors with each other. Returns whether one was found reversed."""
+        """Compare the sensors with each other. Returns whether one proved to mislead."""
         channels = self._channels
         left = (channels["offset"] - channels["removed"]) * self._keeps_offsets
-        turned, implied = self.polarity.judge(self.round, frequency, left)
+        still = np.maximum(channels["usual_repeats"], channels["repeats"])
+        least = np.where(still < self._timing["period"] / 2, 2 * channels["resolution"], np.inf)
+        misled, implied = self.polarity.judge(self.round, frequency, left, least)
         channels["expected"] = np.where(implied > 5 * self._sensors["noise"], implied, 0)
-        return turned
+        return misled
 
     def note_resolution(self, resolution: Array) -> None:
         """Take the smallest changes that resampled channels had as they came; inf for the rest."""
@@ -99,39 +118,43 @@ class Cleaner:
     def faults(self, field: str = "fault") -> list[str]:
         """For each sensor, "ok" or what is wrong with it."""
         names = [STATUSES[int(code)] for code in self._channels[field].tolist()]
-        for name, flags in (
-            ("suspect", self.polarity.suspect),
-            ("reversed", self.polarity.reversed),
-        ):
-            for column in np.flatnonzero(flags):
-                if names[column] not in ("dead", "stuck"):
-                    names[column] = name
+        for column, name in self.polarity.findings.items():
+            if names[column] not in ("dead", "stuck"):
+                names[column] = name
         return names
 
     def report(self) -> list[dict[str, Any]]:
         """Each sensor's status and tallies, ready for JSON."""
-        channels = self._channels
-        tallies = zip(*(channels[name].astype(int).tolist() for name in _TALLIES), strict=True)
-        rows = zip(self.faults("status"), tallies, self.polarity.reversed.tolist(), strict=True)
+        rows = self._table[:, _REPORTED].tolist()
+        turned = self.polarity.reversed.tolist()
         return [
             {
-                "status": "waiting" if status == "ok" and not counts[0] else status,
-                **dict(zip(_TALLIES, counts, strict=True)),
-                "offset": offset if count else None,
-                "reversed": turned,
+                "status": "waiting" if status == "ok" and not row[0] else status,
+                "samples": int(row[0]),
+                "missing": int(row[1]),
+                "spikes": int(row[2]),
+                "clipped": int(row[3]),
+                "stuck": int(row[4]),
+                "offset_steps": int(row[5]),
+                "offset": row[7] if row[6] else None,
+                "reversed": flipped,
             }
-            for (status, counts, turned), (count, offset) in zip(
-                rows, channels[["count", "offset"]].tolist(), strict=True
-            )
+            for status, row, flipped in zip(self.faults("status"), rows, turned, strict=True)
         ]
 
     def save(self) -> State:
+        table = self._table
+        if (calm := table[:, BUSY:].tobytes()) != self._calm.tobytes():
+            self._calm = np.frombuffer(calm)
         return {
-            "channels": np.frombuffer(self._scene.tobytes() + self._channels.tobytes()),
+            "channels": np.frombuffer(self._scene.tobytes() + table[:, :BUSY].tobytes()),
+            "faults": self._calm,
             **self.polarity.save(),
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        scene, channels = np.split(np.array(state["channels"], np.float64), [SCENE.itemsize // 8])
-        self._scene, self._channels = scene.view(SCENE), channels.view(CHANNEL)
+        scene, busy = np.split(np.array(state["channels"], np.float64), [SCENE.itemsize // 8])
+        self._scene, self._calm = scene.view(SCENE), state["faults"]
+        self._table[:, :BUSY] = busy.reshape(len(self._table), -1)
+        self._table[:, BUSY:] = self._calm.reshape(len(self._table), -1)
         self.polarity.restore(state)

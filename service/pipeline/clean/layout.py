@@ -33,6 +33,7 @@ SENSOR = _floats(
     "inertial",  # 1 for acceleration and velocity, whose true mean is zero
     "ground",
     "noise",  # as stated, or 0
+    "range",  # as stated, or inf
     "reach",  # over n samples, true motion leaves a mean of at most reach / n of its std
 )
 
@@ -48,7 +49,7 @@ SCENE = _floats(
 )
 
 # SCENE and CHANNEL are part of the stored format: a change needs a new format version.
-CHANNEL = _floats(
+_CHANNEL = (
     # Tallies
     "samples",
     "missing",
@@ -64,6 +65,9 @@ CHANNEL = _floats(
     "offset_until",
     "spike_rate",  # spikes in about the last `linger` samples
     "absent",  # missing samples in a row
+    "since",  # rows since the last new sample
+    "last_since",  # the same before that sample
+    "cadence",  # rows that a slow channel usually leaves out between its samples
     # The signal, from the samples that were used
     "used",
     "unused",  # samples since the last one that was used
@@ -86,6 +90,9 @@ CHANNEL = _floats(
     "usual_repeats",  # the longest harmless run of late
     "stillness",  # the share of recent samples that were harmless repeats
     "pace",  # size of the changes before the present run, in units of the resolution
+    "rest",  # the value of the last long run that was harmless
+    "last_repeats",
+    "holds",  # runs in a row of about one length, each ended by a large change
     "frozen",
     "last_flat",  # the value of the last run that was too long for chance
     "upper_rail",  # NaN until clipping is seen
@@ -108,3 +115,12 @@ CHANNEL = _floats(
     "window_squares",
     "shifted",  # windows in a row whose mean was off, signed
 )
+# Those that change with every packet of a healthy stream come first, and are saved apart.
+_BUSY = (
+    *("samples", "used", "last", "level", "power", "lagged", "error", "recent_error"),
+    *("peak_error", "previous", "count", "mean", "variance", "offset", "removed"),
+    *("window_count", "window_sum", "window_squares"),
+)
+BUSY = len(_BUSY)
+CHANNEL_FIELDS = _BUSY + tuple(name for name in _CHANNEL if name not in _BUSY)
+CHANNEL = _floats(*CHANNEL_FIELDS)

@@ -15,6 +15,8 @@ _GRAVITY_SIZED = 2.0  # m/s² or m/s in the very first sample
 
 @compiled
 def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
+    if c.count == 1 and c.removed and abs(x - c.removed) > _GRAVITY_SIZED:
+        c.count = c.removed = c.removing = c.window_count = 0  # the first sample was a spike
     if not c.count:
         c.settled = x
         if abs(x) > _GRAVITY_SIZED:

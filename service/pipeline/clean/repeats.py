@@ -12,6 +12,13 @@ from service.pipeline.clean.layout import Record
 _LIVELY = 3.0  # resolutions a sample: such a signal does not stand still for seconds
 _BRISK = 20.0  # nor such a one for three samples
 _FINE, _NEAR_EXTREME = 100.0, 0.6
+_HOLDS = 8  # that show a slow sensor whose logger repeats its last reading
+
+
+@compiled
+def is_held(c: Record) -> bool:
+    """Whether the last sample only repeated a slow sensor's reading."""
+    return bool(c.repeats and c.holds >= _HOLDS)
 
 
 @compiled
@@ -42,7 +49,7 @@ def is_flat(c: Record, x: float, timing: Record, row: float) -> bool:
         c.stuck += 1
         return True
     brisk = c.pace > _BRISK or (c.pace > 2 * _LIVELY and c.repeats > 4)
-    if brisk and c.repeats > 1 + 2 * c.usual_repeats:
+    if brisk and c.repeats > 1 + 2 * c.usual_repeats and not _is_at_rest(c) and not c.holds:
         c.masked_repeats += 1
         return True
     return False
@@ -54,7 +61,13 @@ def _is_frozen(c: Record, timing: Record) -> bool:
         return False
     resolution = c.resolution if np.isfinite(c.resolution) else 0.0
     left_behind = c.repeats >= 3 * timing.stuck and c.expected > 5 * resolution
-    return bool((c.pace > _LIVELY and c.stillness < 0.3) or left_behind)
+    return bool((c.pace > _LIVELY and c.stillness < 0.3 and not _is_at_rest(c)) or left_behind)
+
+
+@compiled
+def _is_at_rest(c: Record) -> bool:
+    """A coarse channel goes back to its old value when the motion stops, however abruptly."""
+    return bool(abs(c.previous - c.rest) < 1.5 * c.resolution)
 
 
 @compiled
@@ -64,7 +77,11 @@ def _end_run(c: Record, change: float, timing: Record, row: float) -> None:
     c.usual_repeats = c.usual_repeats * (1 - 1 / 64) if c.usual_repeats > 0.01 else 0
     c.stillness = c.stillness * (1 - 1 / timing.memory) if c.stillness > 1e-9 else 0
     if not c.repeats:
+        c.holds = c.last_repeats = 0
         return
+    if change > 2.5 * c.resolution and abs(c.repeats - c.last_repeats) <= 1 <= c.last_repeats:
+        c.holds = min(c.holds + 1, _HOLDS)
+    c.last_repeats = c.repeats
     # Resampling overshoots a flat top, so one that recurs need not be at the very extreme.
     share = _NEAR_EXTREME if c.pace > _FINE and c.previous == c.last_flat else 1.0
     if c.masked_repeats:
@@ -79,7 +96,12 @@ def _end_run(c: Record, change: float, timing: Record, row: float) -> None:
             c.lower_rail = c.previous
         c.clipped += c.masked_repeats
         c.clipping_until = row + timing.linger
+    elif c.holds >= _HOLDS:
+        c.stillness, c.rest = 0, np.nan
+        c.usual_repeats = c.usual_repeats if c.frozen else max(c.usual_repeats, c.repeats)
     elif not c.frozen:
+        if c.repeats > timing.period and not c.masked_repeats:
+            c.rest = c.previous
         c.stillness = min(c.stillness + c.repeats / timing.memory, 1.0)
         # In the first samples the resolution is not known yet, and clipping looks like calm.
         if not (top or bottom) or (c.pace <= _LIVELY and c.used > timing.memory):

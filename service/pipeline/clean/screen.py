@@ -6,12 +6,13 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
 from service.pipeline.clean.offsets import without_offset
-from service.pipeline.clean.repeats import is_flat
+from service.pipeline.clean.repeats import is_flat, is_held
 from service.pipeline.clean.spikes import is_doubtful, is_growing, may_be_onset
 
 _IMPOSSIBLE = 1e6  # m, m/s or m/s²: a logger's code for an overflow
 _LONGEST_WAIT = 8  # missing samples after which a doubtful one is forgotten
 _MANY_SPIKES, _FEW_SPIKES = 20.0, 5.0
+_FAR = 300.0  # resolutions
 
 
 @compiled
@@ -25,16 +26,20 @@ def screen(
     """
     timing, scene = timings[0], scenes[0]
     for row in range(len(values)):
-        live = 0
+        live = zeros = 0
         for column in range(len(channels)):
             live += not np.isnan(values[row, column])
+            zeros += values[row, column] == 0
+        padded = zeros > 1 and _is_padding(values[row], channels)
+        live -= zeros * padded
         scene.blank = 0 if live else scene.blank + 1
         growing, doubted, changed = 0, 0, False
         for column in range(len(channels)):
-            c = channels[column]
-            out[row, column] = _check(c, values[row, column], sensors[column], timing, scene)
+            c, x = channels[column], values[row, column]
+            x = np.nan if padded and x == 0 else x
+            out[row, column] = _check(c, x, sensors[column], timing, scene)
             growing += is_growing(c)
-            doubted += c.doubts > 0 and not np.isnan(values[row, column])
+            doubted += c.doubts > 0 and not c.since
             changed |= _update_status(c, timing, scene)
         scene.growing, scene.doubted, scene.live = growing, doubted, live
         changed |= scene.jolted == scene.row > 0
@@ -45,25 +50,53 @@ def screen(
 
 
 @compiled
+def _is_padding(row: Array, channels: Array) -> bool:
+    """Whether the zeros in a row stand for lost samples: signals do not all jump to exact zero."""
+    jumps = 0
+    for column in range(len(channels)):
+        c = channels[column]
+        if row[column] == 0:
+            has_offset = c.last**2 > 64 * (c.power + c.resolution**2)
+            jumps += 2 if has_offset else int(abs(c.last) > _FAR * c.resolution)
+    return jumps > 1
+
+
+@compiled
 def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
     if np.isnan(x):
         c.missing += 1
         c.absent += not scene.blank  # a gap in every channel is no fault of this one
-        if c.unused > c.doubts + _LONGEST_WAIT:
-            c.doubts = 0
+        return _pass_row(c)
+    c.samples += 1
+    c.absent = 0
+    if abs(x) > _IMPOSSIBLE:
+        c.spikes += 1
+        c.spike_rate += 1
+    elif abs(x) >= sensor.range:
+        c.clipped += 1
+        c.clipping_until, c.doubts = scene.row + timing.linger, 0
+    elif x == 0 and c.samples == 1 and sensor.inertial:
+        pass  # loggers write zeros before their first reading, whatever the offset
+    elif is_flat(c, x, timing, scene.row):
+        c.doubts = 0
+    elif is_held(c):
+        return _pass_row(c)
     else:
-        c.samples += 1
-        c.absent = 0
-        if abs(x) > _IMPOSSIBLE:
-            c.spikes += 1
-            c.spike_rate += 1
-        elif x == 0 and c.samples == 1 and sensor.inertial:
-            pass  # loggers write zeros before their first reading, whatever the offset
-        elif is_flat(c, x, timing, scene.row):
-            c.doubts = 0
-        elif not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
+        c.cadence, c.last_since, c.since = min(c.since, c.last_since), c.since, 0
+        if not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
             return without_offset(c, x, sensor, timing, scene) if sensor.inertial else x
     c.unused += 1
+    return np.nan
+
+
+@compiled
+def _pass_row(c: Record) -> float:
+    """A row without a new sample. A slow channel is judged as if its samples were neighbours."""
+    c.since += 1
+    if not c.cadence or c.since > c.cadence + 1:
+        if c.unused > c.doubts + _LONGEST_WAIT:
+            c.doubts = 0
+        c.unused += 1
     return np.nan
 
 

@@ -28,7 +28,8 @@ def is_growing(c: Record) -> bool:
 @compiled
 def may_be_onset(c: Record, x: float, sensor: Record) -> bool:
     jump = (x - c.last) ** 2
-    return bool(sensor.ground and jump < min(_ONSET_LIMIT * c.error, _LARGEST_ONSET**2))
+    noise = max(c.error, c.resolution**2 / 12)
+    return bool(sensor.ground and jump < min(_ONSET_LIMIT * noise, _LARGEST_ONSET**2))
 
 
 @compiled

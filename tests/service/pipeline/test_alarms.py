@@ -155,3 +155,13 @@ def test_a_weakened_storey_raises_an_alarm_that_a_new_baseline_clears():
     (again,) = pipeline.change(described).alarms
     assert [(a.id, a.raised) for a in pipeline.reset_baseline().alarms] == [(again.id, False)]
     assert pipeline.status()["baseline"] is None
+
+
+def test_a_peak_that_is_only_a_guess_says_so():
+    values, std = np.zeros((2, 20 * RATE, 17))
+    estimates = Estimates(0, values, std)
+    estimates["drift"][400:402, 0], estimates["drift_std"][400:402, 0] = [0.02, 0.3], [0.03, 0.2]
+    block = Block(np.arange(len(values)) / RATE, estimates)
+    start, end = Alarms(building(alarms={"hold": 5})).on_estimates(block, 0)
+    assert start.message.endswith("(an uncertain estimate)")
+    assert (end.peak, end.peak_std) == (0.3, 0.2)

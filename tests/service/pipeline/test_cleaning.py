@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from estimators.simulation import Wind, earthquake, simulate
+from estimators.simulation import Wind, earthquake, simulate, weakened
 from service.building import load_building
 from service.pipeline.align.resample import resample
 from service.records import read_packets
@@ -269,3 +269,91 @@ def test_a_shaker_at_any_frequency_turns_no_sensor(ratio, floor):
     )
     table = simulate(described.setup, 120, **inputs).samples
     assert complaints(clean(table, described)[1]) == {}
+
+
+@pytest.mark.parametrize("every", [2, 5, 50])
+def test_a_slow_channel_passes_unchanged_and_its_spikes_are_found(every):
+    table = in_wind(240)
+    table[np.arange(len(table)) % every > 0, 4] = np.nan
+    table[10000, 4] += 50 * np.nanstd(table[:, 4])
+    cleaned, report = clean(table)
+    table[10000, 4] = np.nan
+    assert_array_equal(cleaned, table)
+    assert complaints(report) == {"x3": {"spikes": 1}}
+
+
+@pytest.mark.parametrize("every", [2, 2.5, 5, 50])
+def test_a_slow_channel_that_repeats_its_reading_is_used_once_a_reading(every):
+    table, rows = in_wind(240), np.arange(12000)
+    taken = np.ceil(rows // every * every).astype(int)
+    table[:, 4] = table[taken, 4]
+    cleaned, report = clean(table)
+    assert complaints(report) == {}
+    assert_array_equal(cleaned[2000:, 4], np.where(taken == rows, table[:, 4], np.nan)[2000:])
+    table[6000:, 4] = table[6000, 4]
+    assert clean(table)[1]["x3"]["status"] == "stuck"
+
+
+def test_a_slow_channel_that_is_reversed_is_turned_round():
+    table = in_wind()
+    table[:, 4] = np.where(np.arange(3000) % 5, np.nan, -table[:, 4])
+    assert complaints(clean(table)[1]) == {"x3": {"reversed": True, "status": "reversed"}}
+
+
+@pytest.mark.parametrize(("offset", "steps"), [(0, 1e5), (0.5, 10)])
+def test_a_packet_padded_with_zeros_is_a_gap(offset, steps):
+    table = in_wind() + np.array([offset, 0, 0, 0, 0])
+    resolution = table.std(axis=0) / steps
+    table = np.round(table / resolution) * resolution
+    table[2000:2025] = 0
+    cleaned, report = clean(table)
+    table[2000:2025] = np.nan
+    assert_array_equal(cleaned[1:], table[1:])
+    assert complaints(report) == {}
+
+
+@pytest.mark.parametrize("steps", [10, 100, 3000])
+def test_coarse_sensors_that_fall_still_after_an_earthquake_are_left_alone(steps):
+    ground = earthquake(RATE, peak=3, start=20, seed=1)
+    table = simulate(building(WITH_GROUND).setup, 180, ground=ground, noise_share=0).samples
+    resolution = abs(table).max(axis=0) / steps
+    cleaned, report = clean(np.round(table / resolution) * resolution, building(WITH_GROUND))
+    assert complaints(report) == {}
+    assert np.isnan(cleaned[1:]).sum(axis=0).max() <= 2  # at the onset
+
+
+def test_a_wild_first_sample_is_not_taken_for_gravity():
+    table = in_wind()
+    table[0, 1] = 500
+    assert_array_equal(clean(table)[0][1:], table[1:])
+
+
+def test_a_stated_range_masks_every_clipped_sample_even_under_noise():
+    table, rail = in_wind(), 2 * in_wind()[:, 2].std()
+    noise = 1e-4 * rail * np.random.default_rng(0).normal(size=len(table))
+    table[:, 2] = table[:, 2].clip(-rail, rail) + noise
+    sensors = building().model_dump()["sensors"]
+    sensors[2] |= {"unit": "gal", "range": 99.9 * rail}
+    cleaned, report = clean(table, building().model_copy(update={"sensors": sensors}))
+    clipped = abs(table[:, 2]) >= 0.999 * rail
+    assert_array_equal(np.isnan(cleaned[:, 2]), clipped)
+    assert complaints(report) == {"a3": {"clipped": clipped.sum(), "status": "clipping"}}
+
+
+@pytest.mark.parametrize("column", [0, 2, 3])
+@pytest.mark.parametrize("fault", ["unresponsive", "misscaled"])
+def test_a_sensor_that_does_not_follow_the_others_is_left_out_until_it_does(column, fault):
+    table = in_wind(240)
+    part, noise = table[:5000, column], np.random.default_rng(0).normal(size=5000)
+    part[:] = part / 100 if fault == "misscaled" else 0.02 * part.std() * noise
+    cleaned, report = clean(table[:5000])
+    assert complaints(report) == {NAMES[column]: {"status": fault}}
+    assert np.isnan(cleaned[2000:, column]).all()
+    assert_array_equal(clean(table)[0][9000:], table[9000:])
+
+
+def test_a_storey_that_has_lost_most_of_its_stiffness_is_no_sensor_fault():
+    failed = weakened(building().structure, 0.8, storey=1)
+    table = simulate(building().setup, 240, Wind(speed=15), changes={60: failed}, seed=1).samples
+    statuses = {row["status"] for row in clean(table)[1].values()}
+    assert statuses == {"ok"}

@@ -156,3 +156,54 @@ def test_spikes_and_clipping_are_still_found_after_resampling():
     assert report["a1"]["spikes"] == 1
     assert np.nanmax(abs(cleaned[:, 0])) < 6 * in_wind()[:, 0].std()
     assert report["a3"]["status"] == "clipping"
+
+
+def test_jitter_longer_than_a_packet_changes_no_sample(bench):
+    table = in_wind()[:1500]
+    assert_array_equal(bench().push(*jittered(packets(table, 3), 0.04)).values, table)
+
+
+@pytest.mark.parametrize("late", [[1], [30], [30, 31]])
+@pytest.mark.parametrize("delay", [0.04, 0.2])
+def test_packets_stamped_late_make_no_gap(bench, late, delay):
+    table = in_wind()[:1500]
+    stream = packets(table, 25)
+    for index in late:
+        stream[index] = type(stream[index])(stream[index].start + delay, stream[index].channels)
+    run = bench().push(*stream)
+    assert_array_equal(run.values, table)
+    assert run.counters.clock_steps == run.counters.gaps == 0
+
+
+def test_lost_packets_are_counted_exactly_under_jitter(bench):
+    table = in_wind()
+    stream, run = jittered(packets(table, 25), 0.03), bench()
+    for index, item in enumerate(stream):
+        if index % 20 == 15:
+            table[25 * index : 25 * index + 25] = np.nan
+        else:
+            run.push(item, at=index / 2)
+    assert_array_equal(run.finish().values, table)
+
+
+def test_two_gateways_with_wrong_rates_and_jitter_are_brought_into_phase(bench):
+    stream = []
+    for columns, rate, size, offset in ((slice(0, 1), 52, 25, 0), (slice(1, 5), 48.5, 70, 0.013)):
+        table = tones(offset + np.arange(500 * rate) / rate)[:, columns]
+        exact = packets(table, size, NAMES[columns], EPOCH + offset, rate)
+        stream += jittered(exact, 0.01, seed=size)
+    run = bench().push(*sorted(stream, key=lambda item: item.start))
+    miss = abs(run.values - tones(run.times - EPOCH))[-2000:, :2].max(axis=0)
+    assert (miss / (2 * np.pi * TONES[:2]) < 0.003).all()  # seconds
+    assert run.counters.clock_steps == run.counters.late_samples == 0
+
+
+@pytest.mark.parametrize("size", [1, 50])
+def test_a_slow_gateway_off_the_grid_lands_on_the_nearest_rows(bench, size):
+    table, run = in_wind()[:1000], bench()
+    table[np.arange(1000) % 10 > 0, 4] = np.nan
+    slow = packets(table[:, 4:], size, NAMES[4:], EPOCH + 0.006)
+    stream = packets(table[:, :4], 50, NAMES[:4]) + (slow[::10] if size == 1 else slow)
+    for item in sorted(stream, key=lambda item: item.start):
+        run.push(item, at=item.start - EPOCH)
+    assert_array_equal(run.finish().values[10:], table[10:])

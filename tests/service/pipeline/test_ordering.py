@@ -170,3 +170,10 @@ def test_time_only_moves_forward_whatever_is_sent(bench, steps):
         start += length / RATE
     assert (np.diff(run.finish().times) > 0.99 / RATE).all()
     assert run.aligner.deadline is None
+
+
+def test_a_mistimed_packet_blocks_nothing_when_packets_are_longer_than_the_wait(bench):
+    run = bench(stream={"wait": 2}).push(part(0, 300)).push(part(300, 600, shift=900), at=6)
+    run.push(part(600, 900), at=12).push(part(900, 1200), at=18)
+    assert_array_equal(run.finish().values, without(slice(300, 600), stop=1200))
+    assert run.counters.stray_samples == 1500
