@@ -1,12 +1,12 @@
 # Any Debian-like image with python3 (3.11 or later) and its venv module will do.
-ARG BASE=docker.io/library/python:3.11-slim-bookworm
+ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /source
 COPY requirements/runtime.txt requirements/
 RUN python3 -m venv /opt/swayline \
-    && /opt/swayline/bin/pip install --only-binary :all: --requirement requirements/runtime.txt
+    && /opt/swayline/bin/pip install --require-hashes --only-binary :all: -r requirements/runtime.txt
 COPY pyproject.toml README.md ./
 COPY estimators estimators
 COPY service service

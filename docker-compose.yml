@@ -22,7 +22,7 @@ x-token: &token
 
 services:
   redis:
-    image: docker.io/library/redis:7.4-alpine
+    image: redis:7.4-alpine
     restart: unless-stopped
     command:
       - redis-server
