@@ -1,6 +1,7 @@
 """The same code on Redis Cluster."""
 
 import json
+import shutil
 import time
 from contextlib import ExitStack
 
@@ -19,10 +20,11 @@ SLOTS = 16384
 
 
 class Node:
-    def __init__(self, folder, exits):
+    def __init__(self, folder, exits, binary=None):
         self.bus = free_port()
         options = ("--cluster-enabled", "yes", "--cluster-port", self.bus)
-        self.server = exits.enter_context(servers.redis_server(folder, *options))
+        options += ("--repl-diskless-sync-delay", 0)
+        self.server = exits.enter_context(servers.redis_server(folder, *options, binary=binary))
         self.client = exits.enter_context(redis.Redis.from_url(self.server.url, protocol=2))
         self.id = self.cluster("MYID")
 
@@ -36,10 +38,10 @@ def exits():
         yield stack
 
 
-@pytest.fixture
-def nodes(tmp_path, exits):
-    nodes = [Node(tmp_path / f"node-{i}", exits) for i in range(3)]
-    for i, node in enumerate(nodes):
+def start_cluster(folder, exits, spares=0, binary=None):
+    """Three primaries, then the spare nodes."""
+    nodes = [Node(folder / f"node-{i}", exits, binary) for i in range(3 + spares)]
+    for i, node in enumerate(nodes[:3]):
         node.cluster("ADDSLOTSRANGE", i * SLOTS // 3, (i + 1) * SLOTS // 3 - 1)
         node.cluster("SET-CONFIG-EPOCH", i + 1)
     for node in nodes[1:]:
@@ -76,7 +78,8 @@ def ready_line(worker):
     return next((line for line in worker.log.splitlines() if "worker ready" in line), None)
 
 
-def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(nodes, exits, tmp_path):
+def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(exits, tmp_path):
+    nodes = start_cluster(tmp_path, exits)
     apis = [servers.api(node.server.url) for node in nodes[:2]]
     workers = [servers.worker(node.server.url) for node in nodes]
     for server in (*apis, *workers):
@@ -127,3 +130,36 @@ def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(nodes, 
         feed.http.delete(feed.path).raise_for_status()
     assert main(["restore", backup, "--redis-url", nodes[2].server.url]) == 0
     feeds[-1].assert_undisturbed()
+
+
+@pytest.mark.skipif(not shutil.which("redis-server"), reason="needs redis-server on the PATH")
+def test_a_failover_loses_only_what_the_replica_lacked_and_resending_mends_it(exits, tmp_path):
+    *nodes, replica = start_cluster(tmp_path, exits, 1, shutil.which("redis-server"))
+    slot = nodes[0].cluster("KEYSLOT", "{tower}")
+    primary = nodes[next(i for i in range(3) if slot < (i + 1) * SLOTS // 3)]
+    wait_until(lambda: primary.id in replica.cluster("NODES"))
+    replica.cluster("REPLICATE", primary.id)
+    # The only address that the service is given is the one that goes away.
+    api, worker = servers.api(primary.server.url), servers.worker(primary.server.url)
+    for server in (api, worker):
+        exits.callback(server.start(wait=False).stop)
+    for server in (api, worker):
+        server.wait_ready()
+    feed = Feed(api.url, "tower").register()
+    feed.send(0, 30)
+    feed.wait_for(30)
+    primary.client.set("{tower}mark", 1)
+    assert primary.client.wait(1, int(PATIENCE * 1000)) == 1
+
+    replica.client.config_set("masterauth", "wrong")
+    replica.client.config_set("masteruser", "nobody")
+    primary.client.client_kill_filter(_type="replica")
+    feed.send(30, 40)
+    feed.wait_for(40)
+    primary.server.kill()
+    replica.cluster("FAILOVER", "TAKEOVER")
+
+    assert feed.status["samples"] == 30 * LENGTH
+    feed.send(20)
+    feed.assert_undisturbed()
+    assert feed.status["failure"] is None
