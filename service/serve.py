@@ -1,7 +1,6 @@
 """The three ways to run the service: API, worker, or both with an embedded server."""
 
 import asyncio
-import gc
 import ipaddress
 import logging
 import resource
@@ -20,6 +19,7 @@ from service.logs import configure_logs
 from service.settings import Settings
 from service.store import connect
 from service.store.embedded import embedded_server, running_server
+from service.tasks import calm_the_collector
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def work(settings: Settings) -> None:
         from service.worker.coordinator import Worker
 
         async with connect(_shared_url(settings), settings) as store:
-            gc.freeze()  # the collector need not walk the imported modules again and again
+            calm_the_collector()
             await Worker(store, settings).run(stop)
 
     _run(settings, main)

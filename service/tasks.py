@@ -1,6 +1,7 @@
 """Small helpers for asyncio."""
 
 import asyncio
+import gc
 import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
@@ -48,6 +49,12 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
+
+
+def calm_the_collector() -> None:
+    """Call it after the imports. By default, every batch of tasks in flight sets it off."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def _log_failure(task: asyncio.Task[None]) -> None:

@@ -4,20 +4,19 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
+from starlette.types import ASGIApp
 
 from service import dashboard
 from service.api import schemas
 from service.api.access import LocalOnly
 from service.api.context import Context
-from service.api.problems import handle_problems
+from service.api.problems import REFUSALS, answer
 from service.api.routes import alarms, buildings, frames, history, live, operations, tokens
 from service.building import Building
 
-# Routes are tried in order, so the busiest is first.
 ROUTERS = [
     m.router for m in (frames, live, buildings, history, alarms, tokens, operations, dashboard)
 ]
@@ -32,7 +31,7 @@ _BODIES = (Building, schemas.Packet, schemas.Acknowledgement, schemas.TokenReque
 _PUBLIC = ("/healthz", "/readyz", "/v1/access")
 
 
-def create_app(context: Context) -> FastAPI:
+def create_app(context: Context) -> ASGIApp:
     app = FastAPIOffline(
         title="Swayline",
         version=version("swayline"),
@@ -45,20 +44,20 @@ def create_app(context: Context) -> FastAPI:
     app.state.context = context
     for router in ROUTERS:
         app.include_router(router)
-    handle_problems(app)
+    for kind in REFUSALS:
+        app.add_exception_handler(kind, answer)
+    generated = app.openapi
+    app.openapi = cache(lambda: _completed(generated()))  # type: ignore[method-assign]
+    outer: ASGIApp = frames.Shortcut(app)
     if origins := context.settings.allowed_origins:
-        app.add_middleware(
-            CORSMiddleware,
+        outer = CORSMiddleware(
+            outer,
             allow_origins=origins,
             allow_methods=["*"],
             allow_headers=["Authorization"],
             expose_headers=["Retry-After"],
         )
-    if not context.authority.token_required:
-        app.add_middleware(LocalOnly, context.settings)
-    generated = app.openapi
-    app.openapi = cache(lambda: _completed(generated()))  # type: ignore[method-assign]
-    return app
+    return outer if context.authority.token_required else LocalOnly(outer, context.settings)
 
 
 def _completed(description: dict[str, Any]) -> dict[str, Any]:

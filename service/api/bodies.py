@@ -16,6 +16,7 @@ SMALL_BODY_BYTES = 16384
 # Decoded, an empty list takes thirty times its text. The largest building has about 1,400.
 MOST_CONTAINERS = 10_000
 MOST_STRINGS = 50_000
+_HARMLESS_BYTES = 1 << 16
 
 
 async def read_body(request: Request, limit: int) -> bytes:
@@ -38,7 +39,7 @@ def too_large(limit: int) -> Problem:
 
 
 def decode(body: bytes) -> Any:
-    if len(body) > MOST_CONTAINERS and (
+    if len(body) > _HARMLESS_BYTES and (
         body.count(b"[") + body.count(b"{") > MOST_CONTAINERS or body.count(b'"') > 2 * MOST_STRINGS
     ):
         detail = (

@@ -8,6 +8,7 @@ from fastapi import Depends, Path, Query
 from starlette.requests import HTTPConnection
 
 from service.api.access import Authority, Grant, Role
+from service.api.convoy import Convoy
 from service.api.feeds import Feeds
 from service.api.intake import Intake
 from service.api.metrics import Metrics
@@ -24,6 +25,7 @@ class Context:
         self.metrics = Metrics()
         self.authority = Authority(settings, store.tokens)
         self.intake = Intake(settings, store, self.metrics)
+        self.convoy = Convoy()
         self.feeds = Feeds(store, self.metrics, settings.subscribers)
         # Checking a tall building takes a core for a while; a burst must leave the rest theirs.
         self.registering = asyncio.Semaphore(1)

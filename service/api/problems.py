@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastapi import FastAPI, Response
+from fastapi import Response
 from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
@@ -63,14 +63,17 @@ class Problem(Exception):
         return reply(self.fields(), self.status, headers)
 
 
-def handle_problems(app: FastAPI) -> None:
-    for kind in (Problem, UnavailableError, HTTPException, ClientDisconnect):
-        app.add_exception_handler(kind, _answer)
-    for invalid in (RequestValidationError, WebSocketRequestValidationError):
-        app.add_exception_handler(invalid, _answer)
+REFUSALS = (
+    Problem,
+    UnavailableError,
+    HTTPException,
+    ClientDisconnect,
+    RequestValidationError,
+    WebSocketRequestValidationError,
+)
 
 
-async def _answer(connection: HTTPConnection, error: Exception) -> Response:
+async def answer(connection: HTTPConnection, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         kind = next((name for name, s in _STATUS.items() if s == error.status_code), "malformed")
         detail = f"{error.detail}; /docs lists the routes"

@@ -1,7 +1,6 @@
 """Run the application on uvicorn, with the tasks that go beside it."""
 
 import asyncio
-import gc
 import logging
 import socket
 from collections.abc import Callable, Coroutine, Iterator
@@ -14,7 +13,7 @@ from service.api.app import create_app
 from service.api.context import Context
 from service.settings import Settings
 from service.store import Store, keys
-from service.tasks import background
+from service.tasks import background, calm_the_collector
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +64,7 @@ async def run_server(
             await stop.wait()
         server.should_exit = True
 
-    gc.freeze()  # the collector need not walk the imported modules again and again
+    calm_the_collector()
     print(f"Swayline's dashboard is at {url}/", flush=True)
     async with background(
         store.bells.listen({keys.RESULTS_BELL: context.feeds.wake}), until_stopped()

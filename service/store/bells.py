@@ -30,6 +30,15 @@ class Bells:
         self._active: set[str] = set()
         self._counted_at, self._earlier_count = 0.0, 0
 
+    @property
+    def active(self) -> int:
+        """How many buildings this process has rung for in about the last second."""
+        if (now := time.monotonic()) > self._counted_at + _ACTIVE_SECONDS:
+            unbroken = now < self._counted_at + 2 * _ACTIVE_SECONDS
+            self._earlier_count = len(self._active) if unbroken else 0
+            self._counted_at, self._active = now, set()
+        return max(len(self._active), self._earlier_count)
+
     def ring(self, channel: str, building_id: str = "") -> None:
         self._due[channel].add(building_id)
         if self._ringer is None or self._ringer.done():
@@ -56,13 +65,7 @@ class Bells:
                 self._active |= ids
                 with suppress(UnavailableError):
                     await self._database.call("PUBLISH", channel, " ".join(ids))
-            await asyncio.sleep(self._quiet_seconds())
-
-    def _quiet_seconds(self) -> float:
-        others = max(len(self._active), self._earlier_count) - 1
-        if (now := time.monotonic()) > self._counted_at + _ACTIVE_SECONDS:
-            self._counted_at, self._earlier_count, self._active = now, len(self._active), set()
-        return min(others * _QUIET_SECONDS_A_BUILDING, _LONGEST_QUIET)
+            await asyncio.sleep(min((self.active - 1) * _QUIET_SECONDS_A_BUILDING, _LONGEST_QUIET))
 
     async def _listen(self, listeners: Mapping[str, Listener]) -> None:
         subscription = (await self._database.client()).pubsub()

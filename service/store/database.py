@@ -5,6 +5,7 @@ import logging
 import time
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from redis import exceptions
@@ -96,11 +97,8 @@ class Database:
             while queue:
                 batch = _next_batch(queue)
                 try:
-                    pipeline = client.pipeline(transaction=False)
-                    for command, _ in batch:
-                        pipeline.execute_command(*command)
                     async with asyncio.timeout(timeout):
-                        results = await pipeline.execute(raise_on_error=False)
+                        results = await _execute(client, [command for command, _ in batch])
                 except Exception as error:  # whatever it is, the callers must not wait for ever
                     batch += [queue.popleft() for _ in range(len(queue))]
                     results = [error] * len(batch)
@@ -148,6 +146,22 @@ class Database:
             self._quiet_until = time.monotonic() + _LOG_EVERY_SECONDS
             log.warning("a Redis command failed", extra={"cause": str(explained)})
         return explained
+
+
+async def _execute(client: Redis | RedisCluster, commands: list[Sequence[Argument]]) -> list[Any]:
+    async def send(transaction: bool) -> list[Any]:
+        pipeline = client.pipeline(transaction=transaction)
+        for command in commands:
+            pipeline.execute_command(*command)
+        return list(await pipeline.execute(raise_on_error=False))
+
+    # The server reads 16 kB at a time and syncs its file after each read, so a plain pipeline of
+    # packets or commits waits for the disk again and again. A transaction waits once.
+    if isinstance(client, Redis) and sum(command[0] == "EVALSHA" for command in commands) > 1:
+        # A server that is full refuses the whole, and runs none of it. Alone, some may pass.
+        with suppress(exceptions.ResponseError):
+            return await send(transaction=True)
+    return await send(transaction=False)
 
 
 def _next_batch(queue: deque[_Call]) -> list[_Call]:

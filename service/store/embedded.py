@@ -85,6 +85,7 @@ def _command(folder: Path, path: Path, memory_bytes: int) -> list[str]:
         "save": "",
         "appendonly": "yes",
         "appendfsync": "always",
+        "auto-aof-rewrite-percentage": 200,  # each rewrite copies the whole history
         "rdbcompression": "no",  # floating-point results do not compress
         "maxmemory": memory_bytes,
         "maxmemory-policy": "noeviction",

@@ -114,8 +114,12 @@ class Samples:
 
 def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Samples]:
     """The estimates and frames, in pieces of bounded size."""
-    estimates = _pieces([(b.time, b.estimates.values, b.estimates.std) for b in results.blocks])
-    frames = _pieces([(block.time, block.values) for block in results.frames])
+    # Both are cut alike: an entry is listed under one time, which must be near all that it holds.
+    width = results.blocks[0].estimates.values.shape[1] if results.blocks else 0
+    rows = max(_MOST_VALUES // max(width, len(sensors)), 1)
+    blocks = [(block.time, block.estimates.values, block.estimates.std) for block in results.blocks]
+    estimates = _pieces(blocks, rows)
+    frames = _pieces([(block.time, block.values) for block in results.frames], rows)
     never, nothing = np.empty(0), np.empty((0, 0))
     for piece, frame_piece in zip_longest(estimates, frames):
         time, values, std = piece or (never, nothing, nothing)
@@ -135,12 +139,11 @@ def runs_of(rows: Array) -> tuple[Array, Array]:
     return rows[starts], np.diff(starts, append=len(rows)).astype(np.int64)
 
 
-def _pieces(blocks: list[tuple[Array, ...]]) -> Iterator[list[Array]]:
+def _pieces(blocks: list[tuple[Array, ...]], rows: int) -> Iterator[list[Array]]:
     """Join consecutive blocks of like arrays, and cut the result to size."""
     if not blocks:
         return
     columns = [np.concatenate(c) if len(c) > 1 else c[0] for c in zip(*blocks, strict=True)]
-    rows = max(_MOST_VALUES // columns[1].shape[1], 1)
     for first in range(0, len(columns[0]), rows):
         yield [column[first : first + rows] for column in columns]
 

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,8 @@ class Journal:
         self.ledger = Ledger(**orjson.loads(record.get(b"ledger", b"{}")))
         self._open: dict[str, dict[str, Any]] = orjson.loads(record.get(b"open", b"{}"))
         self._version = record[b"version"].decode()
-        self._next_version = secrets.token_hex(8)
+        self._versions = map(f"{secrets.token_hex(8)}-{{}}".format, count())
+        self._next_version = next(self._versions)
         self._head = Cursor.parse(record[b"head"])
         self._state_fields, self._state = state, StoredState({})
         self._fresh: deque[tuple[float, Cursor, int]] = deque()  # written at, entry, bytes
@@ -94,7 +96,7 @@ class Journal:
         )
         if waiting < 0:
             raise LeaseLostError
-        self._version, self._next_version = self._next_version, secrets.token_hex(8)
+        self._version, self._next_version = self._next_version, next(self._versions)
         self._names, self._writes, self._fields = self._names[:3], [], {}
         return int(waiting)
 
@@ -146,8 +148,9 @@ class Journal:
             arrays = {name: table.T.astype(np.float32) for name, table in vars(spectra).items()}
             self._fields["spectra"] = pack(sensors, arrays)
 
-    def announce_building(self) -> None:
+    def announce_building(self, building: Building) -> None:
         self._publish(entries.BUILDING, b"{}")
+        self._trim(building)  # now: while Redis is full, no packet comes to do it
 
     def announce_acknowledged(self, alarm: dict[str, Any]) -> None:
         self._publish(entries.ALARM, to_json({"event": "acknowledged", **alarm}))
@@ -167,8 +170,9 @@ class Journal:
             self.ledger.last_sample = float(results.blocks[-1].time[-1])
         for alarm in results.alarms:
             self._add_alarm(alarm, building)
-        if results:
+        if results and self.ledger.captures:
             self._capture()
+        if results:
             self._trim(building)
 
     def _add_parameters(self, row: ParameterRow) -> None:
@@ -200,7 +204,10 @@ class Journal:
 
     def _plan_capture(self, moment: float, budget: float) -> None:
         spans = self.ledger.captures
-        start, end = moment - retention.CAPTURE_SECONDS, moment + retention.CAPTURE_SECONDS
+        # Entries are listed under their frames' time, which is ahead of a smoother's estimates.
+        lag = self._head.milliseconds / 1000 - (self.ledger.last_sample or moment)
+        reach = min(retention.CAPTURE_SECONDS, budget / 2)
+        start, end = moment - reach, moment + reach + min(max(lag, 0), reach)
         if spans and start <= spans[-1][1]:
             spans[-1][1] = max(spans[-1][1], end)
         else:

@@ -18,6 +18,7 @@ from service.worker.tally import Tally
 log = logging.getLogger(__name__)
 
 _FEWEST_READ, _MOST_READ = 4, 256
+_CROWD = 30  # buildings with results in the last second
 _OUTAGE_PAUSE = 0.25
 _LONGEST_PAUSE = 30.0
 _TRIES = 2  # of one packet alone, before it is set aside
@@ -119,7 +120,8 @@ class Tender:
             return 0 if self._stop.is_set() else 1
         done = 0
         if work:
-            done = await lane.run(partial(runner.turn, work, acknowledged))
+            crowded = self._shop.store.bells.active > _CROWD
+            done = await lane.run(partial(runner.turn, work, acknowledged, crowded))
             self._most = min(max(2 * done, _FEWEST_READ), _MOST_READ)
         elif runner.deadline is not None and now >= runner.deadline:
             await lane.run(partial(runner.tick, now))

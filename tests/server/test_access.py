@@ -18,7 +18,7 @@ READERS, SENDERS = {"admin", "read", "read all"}, {"admin", "ingest", "ingest al
 B = "/v1/buildings/{id}"
 ALLOWED = {
     ("GET", "/"): ANYONE,
-    ("GET", "/assets/{path:path}"): ANYONE,
+    ("GET", "/assets/{name:path}"): ANYONE,
     ("GET", "/healthz"): ANYONE,
     ("GET", "/readyz"): ANYONE,
     ("GET", "/v1/access"): ANYONE - {"wrong"},
@@ -88,7 +88,7 @@ def test_every_route_against_every_role(guarded):
         tokens[f"{role} all"] = issue(http, role)["token"]
     with client(server) as plain:
         for (method, route), allowed in ALLOWED.items():
-            path = route.replace("{id}", site.id).replace("{path:path}", "none")
+            path = route.replace("{id}", site.id).replace("{name:path}", "none")
             for who in sorted(ANYONE, key=lambda who: who == "admin"):
                 headers = {"Authorization": f"Bearer {tokens[who]}"} if tokens[who] else {}
                 status = status_of(server, plain, method, path, headers)

@@ -4,6 +4,7 @@ import io
 import json
 
 import numpy as np
+import pytest
 
 from tests.support import streams
 from tests.support.servers import wait_until
@@ -64,6 +65,17 @@ def test_the_minute_around_an_alarm_outlives_the_history(site):
     _, results = streams.run(streams.building(), wind[:4501])
     np.testing.assert_allclose(capture["drift"], streams.field(results, "drift")[1500:])
     np.testing.assert_array_equal(capture["frames"]["channels"]["a3"], wind[1500:4501, 2])
+
+
+@pytest.mark.parametrize(("lag", "size"), [(5, 100), (0, 4500)])
+def test_a_capture_is_whole_with_a_lag_and_with_long_packets(site, lag, size):
+    site.register(alarms=LIMITS, estimator={"lag": lag})
+    for first in range(0, 2500, size):
+        site.send(first, first + size, size).settle()
+    (alarm,) = site.get("alarms")["alarms"]
+    capture = site.get(f"alarms/{alarm['id']}/capture", fields="frames")
+    assert capture["time"] == capture["frames"]["time"]
+    assert capture["time"][-1] == pytest.approx(alarm["time"] + 30, rel=0, abs=0.021)
 
 
 def test_users_text_stays_text_in_csv(site):

@@ -61,6 +61,9 @@ def test_registration_says_when_the_history_asked_for_does_not_fit(site):
             },
             "not symmetric",
         ),
+        ({"structure": STRUCTURE | {"masses": [1e5] * 257}}, "at most 256"),
+        ({"sensors": streams.description()["sensors"] * 103}, "at most 512"),
+        ({"sample_rate": 1e6}, "sample_rate"),
         ({"colour": "red"}, "colour"),
         ({"id": "another"}, "id must be the path's"),
         ({"estimator": {"method": "guess"}}, "latent-force"),
@@ -71,7 +74,7 @@ def test_registration_says_when_the_history_asked_for_does_not_fit(site):
                 "estimator": {"method": "mvu"},
                 "sensors": [{"name": "x", "quantity": "displacement", "floor": 3}],
             },
-            "accelerometer",
+            "acceleration sensor",
         ),
     ],
 )
@@ -90,7 +93,7 @@ def test_a_body_that_is_no_building_is_refused(site, body):
 def test_the_list_is_paged_and_shows_each_state(service, http):
     sites = [Site(service, http, f"zz-{n}").register(name=f"<b>{n}</b>") for n in range(3)]
     sites[1].send(0, 50).settle()
-    sites[2].register(alarms={"silence": 0.1}).send(0, 50)
+    sites[2].register(alarms=QUIET | {"silence": 0.1}).send(0, 50)
     wait_until(lambda: sites[2].get("status")["open_alarms"], "the silent gateway's alarm")
     first = http.get("/v1/buildings", params={"after": "zz", "limit": 2}).json()
     second = http.get("/v1/buildings", params={"after": first["next"]}).json()

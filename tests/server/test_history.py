@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support import streams
+from tests.support.servers import wait_until
 from tests.support.sites import QUIET, Site, expected, joined, packet
 from tests.support.streams import EPOCH
 
@@ -102,12 +103,18 @@ def test_parameters_thin_out_after_six_hours_and_go_after_a_year(site):
     def times(**query):
         return joined(site.pages("parameters/history", limit=2, **query), "time")
 
-    wind, start = streams.in_wind(90), EPOCH - 400 * DAY
-    site.register().send(0, 4000, 1000, table=wind, start=start).settle()
+    def send(days):
+        site.send(0, 4000, 1000, start=start + days * DAY)
+        wait_until(lambda: site.settle()["last_sample"] > start + days * DAY + 79, "the samples")
+
+    start = EPOCH - 400 * DAY
+    site.register(stream={"wait": 0.1})
+    send(0)
     assert len(times()) > 2
     assert list(times(step=DAY)) == [times()[-1]]
-    site.send(0, 4000, 1000, table=wind, start=start + DAY).settle()
+    send(1)
     assert list(times(end=start + 600)) == [start]
-    site.send(0, 4000, 1000, table=wind, start=start + 366.5 * DAY).settle()
+    send(366.5)
     assert start + DAY <= times()[0] < start + DAY + 80
-    assert site.get("statistics")["time"] == [start + DAY]
+    send(366.75)
+    assert site.get("statistics")["time"] == [start + DAY, start + 366.5 * DAY]

@@ -15,7 +15,7 @@ BAD_PACKETS = [
     (b'{"start": 0, "channels"', 400, "body"),
     (b"\xff\xfe\xfd", 400, "body"),
     (b"[" * 5000, 400, "body"),
-    (b"[" + b"[]," * 20_000 + b"[]]", 422, "body"),
+    (b'{"start": 0, "channels": {"a1": [' + b"[]," * 30_000 + b"[]]}}", 422, "body"),
     (b"[1]", 422, "body"),
     (b'{"channels": {"a1": [1]}}', 422, "start"),
     (b'{"start": NaN, "channels": {"a1": [1]}}', 422, "start"),
@@ -136,6 +136,14 @@ def patiently(request):
 def test_a_body_of_no_stated_length_is_cut_off(tight):
     refusal = patiently(lambda: tight.http.post(f"{tight.path}/frames", content=[b" " * 1000] * 5))
     assert (refusal.status_code, refusal.json()["error"]) == (413, "too_large")
+
+
+def test_a_websocket_message_that_is_too_large_closes_the_connection(tight):
+    with tight.socket("frames") as gateway:
+        gateway.send(" " * 5000)
+        with pytest.raises(ConnectionClosed) as closed:
+            receive(gateway)
+    assert closed.value.rcvd.code == 1009
 
 
 def test_a_full_backlog_closes_a_websocket_so_that_nothing_overtakes(tight):

@@ -76,6 +76,15 @@ def test_metrics_count_samples_backlog_latency_and_late_and_rejected_data(site):
     assert found["swayline_repeated_samples_total"] > 0
 
 
+def test_every_metric_and_route_is_documented(http):
+    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
+    names = re.findall(r"^# TYPE swayline_(\w+)", http.get("/metrics").text, re.MULTILINE)
+    assert len(names) > 20
+    assert [n for n in names if f"`{n}`" not in page and not n.endswith("_created")] == []
+    paths = [p.replace("/v1/buildings/{id}", "…") for p in http.get("/openapi.json").json()["paths"]]
+    assert [path for path in paths if f"{path}`" not in page] == []
+
+
 def test_the_api_documentation_needs_no_other_host(http):
     links = re.findall(r'(?:src|href)="([^"]+)"', http.get("/docs").text)
     assert len(links) >= 2

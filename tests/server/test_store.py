@@ -12,16 +12,17 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from service.errors import UserError
-from service.pipeline import Alarm, Results
+from service.pipeline import Alarm, Pipeline, Results
 from service.settings import Settings
-from service.store import connect, keys, retention
+from service.store import FullError, connect, keys, retention
+from service.store.buildings import revision_of
 from service.store.codec import pack, unpack
-from service.store.entries import Cursor
+from service.store.entries import SAMPLES, Cursor
 from service.store.journal import LeaseLostError
 from service.store.states import StoredState
 from service.worker.coordinator import chosen_worker
 from tests.support import streams
-from tests.support.sites import expected
+from tests.support.sites import QUIET, expected
 
 BUILDING = streams.building()
 
@@ -98,6 +99,54 @@ def test_only_the_newest_alarms_are_kept(leased, monkeypatch):
         await journal.commit("one")
         assert [a["id"] for a in await store.alarms.page(name, None, 9)] == ["a4", "a3", "a2"]
         assert await store.alarms.get(name, "a1") is None
+
+    leased(check)
+
+
+def test_a_capture_that_does_not_fit_is_centred_on_its_alarm(leased):
+    async def check(store, name, journal):
+        pipeline = Pipeline(streams.building(alarms=QUIET))
+        for number, packet in enumerate(streams.packets(streams.in_wind(90)[:1500], 50)):
+            results = pipeline.push(packet)
+            results.alarms += [Alarm("a", "drift", packet.start, "")] * (number == 15)
+            journal.add(results, BUILDING)
+        await journal.commit("one")
+        page = await store.history.page(name, Cursor(0, 0), 99, captured=True)
+        time = np.concatenate([e.samples.time for e in page if e.kind == SAMPLES]) - streams.EPOCH
+        assert 9 <= time[0] <= 11
+        assert 20 <= time[-1] <= 21
+
+    leased(check, history_bytes=10 * 50 * 192)  # ten seconds
+
+
+def test_a_shorter_history_frees_memory_with_no_further_packet(leased):
+    async def check(store, name, journal):
+        pipeline = Pipeline(streams.building(alarms=QUIET))
+        for packet in streams.packets(streams.in_wind(90)[:1500], 50):
+            journal.add(pipeline.push(packet), BUILDING)
+        await journal.commit("one")
+        journal = await store.journal(name)
+        journal.announce_building(streams.building(history={"full_rate": 5}))
+        await journal.commit("one")
+        assert (await stored_results(store, name))[0].samples.time[0] == streams.EPOCH + 24
+
+    leased(check)
+
+
+def test_in_one_batch_a_full_server_refuses_packets_and_takes_commits(leased):
+    async def check(store, name, journal):
+        def append():
+            return store.buildings.append(name, revision_of(b"{}"), b"packet", 1000)
+
+        assert await asyncio.gather(append(), append()) == [1, 2]
+        journal.add(expected(50), BUILDING)
+        await store.database.call("CONFIG", "SET", "maxmemory", 1)
+        try:
+            outcomes = await asyncio.gather(append(), journal.commit("one"), return_exceptions=True)
+        finally:
+            await store.database.call("CONFIG", "SET", "maxmemory", 0)
+        assert (type(outcomes[0]), outcomes[1]) == (FullError, 2)
+        assert len(await stored_results(store, name)) == 2
 
     leased(check)
 

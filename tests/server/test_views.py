@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import orjson
 from hypothesis import given
@@ -30,7 +32,7 @@ def thinned(view, parts):
 def test_thinning_keeps_each_spans_extremes_in_order_however_the_rows_are_cut(rate, cuts, seed):
     view = View(rate=rate)
     rows, edges = random_rows(view, 100, seed), [0, *sorted(cuts), 100]
-    thin = thinned(view, [rows.take(slice(*pair)) for pair in zip(edges, edges[1:], strict=False)])
+    thin = thinned(view, [rows.take(slice(*pair)) for pair in pairwise(edges)])
     for span in np.unique(view.spans(rows.time)):
         full, kept = (part.take(view.spans(part.time) == span) for part in (rows, thin))
         places = np.sort([full.values.argmin(axis=0), full.values.argmax(axis=0)], axis=0)

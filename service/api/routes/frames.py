@@ -1,25 +1,46 @@
 """Packets over HTTP and over a WebSocket."""
 
 import asyncio
+import re
 from contextlib import suppress
 from itertools import count
 
 from fastapi import APIRouter, Request, Response, WebSocket, WebSocketDisconnect
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from service.api import schemas
 from service.api.bodies import read_body
 from service.api.context import BUILDING, Context, context_of
-from service.api.problems import Problem, reply
+from service.api.problems import REFUSALS, Problem, answer, reply
 from service.api.sockets import accept, close_code
 from service.store import UnavailableError
 from service.store.codec import to_json
 
 router = APIRouter(tags=["Samples"])
 
+_PATH = re.compile(BUILDING.format(id="([^/]+)") + "/frames")
 _ID = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
 
 
-# It declares no parameters or dependencies: resolving them would cost more than all its work.
+class Shortcut:
+    """Calls `send_frames` directly: the framework's layers would cost as much as all its work."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        match = scope.get("method") == "POST" and _PATH.fullmatch(scope["path"])
+        if not match:
+            await self._app(scope, receive, send)
+            return
+        request = Request({**scope, "app": self._app, "path_params": {"id": match[1]}}, receive)
+        try:
+            response = await send_frames(request)
+        except REFUSALS as error:
+            response = await answer(request, error)
+        await response(scope, receive, send)
+
+
 @router.post(
     BUILDING + "/frames",
     status_code=202,
@@ -30,6 +51,7 @@ _ID = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"
 async def send_frames(request: Request) -> Response:
     """Store a packet of samples. Sending it again changes nothing."""
     context, building_id = context_of(request), request.path_params["id"]
+    await context.convoy.join(request.scope.get("client"))
     await context.authority.authorise(request, "ingest")
     try:
         body = await read_body(request, context.settings.request_bytes)
