@@ -1,6 +1,7 @@
 """How beliefs carry over from one stretch of evidence to the next, and tests for change."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _COMMON_WANDER, _STOREY_WANDER, _DAMPING_WANDER = 0.004, 0.002, 0.05
 _LONGEST_WANDER = 100.0  # hours; the wander is seasonal, not endless
 _STOREY_JUMP, _COMMON_JUMP = 0.15, 0.08  # stds of a sudden change
 _DEPARTURE = 0.1  # std, in a mode's log stiffness
+_OWN_DAMPING = 0.5  # std, in the log of one mode's or one storey's damping
+_MISCALIBRATION = 0.025  # std, in a sensor's log gain
 FITS = 1.6  # a misfit below this is within chance and ordinary unsteadiness
 
 
@@ -22,9 +25,11 @@ def carry_over(
 ) -> Gaussian:
     """The prior for the next stretch: the structure is remembered, the load mostly forgotten."""
     start, part = model.prior, model.structural
+    if same_weather and model.ground_moves(belief.mean):
+        start = model.with_moving_ground(start)
     memory = np.full(model.size, 0.98 if same_weather else 0.0)
     memory[model.noise] = 0.995 if same_weather else 0.98
-    memory[part] = 1
+    memory[model.lasting] = 1
     fresh = np.sqrt(1 - memory**2)
     covariance = belief.covariance * np.outer(memory, memory)
     covariance += start.covariance * np.outer(fresh, fresh)
@@ -32,7 +37,9 @@ def carry_over(
         structural = covariance[part, part]
         variances, limits = np.diag(structural).copy(), np.diag(model.structure.prior).copy()
         departures = model.structure.departures
-        limits[departures] = np.where(variances[departures] > 2 * FIXED, _DEPARTURE**2, FIXED / 2)
+        limits[departures] = _DEPARTURE**2
+        limits[model.structure.local_damping] = _OWN_DAMPING**2
+        limits[variances < 2 * FIXED] = FIXED / 2
         room = np.clip(1 - variances / limits, 0, 1)
         # A wrong model errs the same way every time, so repeating it must not add certainty.
         loosening = np.sqrt(1 + max(0, 1 - FITS / misfit) * room)
@@ -47,15 +54,24 @@ def carry_over(
     return Gaussian(start.mean + memory * (belief.mean - start.mean), covariance)
 
 
+@lru_cache(maxsize=1)
+def _tensions(quadratic: Quadratic, prior: Gaussian, temper: float) -> tuple[Array, Array, Array]:
+    """What several tests of one fit share. Only the free parameters can give way."""
+    information = quadratic.information / temper
+    pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
+    free = prior.free
+    covariance, across = prior.covariance[np.ix_(free, free)], information[free]
+    give = np.linalg.solve(np.eye(len(free)) + covariance @ across[:, free], covariance)
+    relief = across.T @ give
+    return pull - relief @ pull[free], information, relief
+
+
 def _tension(
     quadratic: Quadratic, prior: Gaussian, temper: float, part: slice
 ) -> tuple[Array, Array]:
     """Gradient and curvature of the log evidence in a shift of part of the prior's mean."""
-    information = quadratic.information / temper
-    pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
-    shield = np.eye(len(pull)) + information @ prior.covariance
-    solved = np.linalg.solve(shield, np.column_stack([pull, information[:, part]]))
-    return solved[part, 0], solved[part, 1:]
+    pull, information, relief = _tensions(quadratic, prior, temper)
+    return pull[part], information[part, part] - relief[part] @ information[prior.free, part]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +80,7 @@ class Freedom:
 
     part: slice
     covariance: Array
+    shift: float = 0  # std of the bias in stiffness that doing without it may have left
 
     @classmethod
     def load_peaks(cls, model: Model) -> "Freedom":
@@ -74,6 +91,15 @@ class Freedom:
         part = model.structure.departures
         return cls(part, _DEPARTURE**2 * np.eye(part.stop - part.start))
 
+    @classmethod
+    def gains(cls, model: Model) -> "Freedom":
+        return cls(model.gain, _MISCALIBRATION**2 * np.eye(len(model.orders)), _MISCALIBRATION)
+
+    @classmethod
+    def damping(cls, model: Model) -> "Freedom":
+        structure = model.structure
+        return cls(structure.local_damping, _OWN_DAMPING**2 * np.eye(structure.dampers))
+
     def odds(self, quadratic: Quadratic, prior: Gaussian) -> float:
         """The log Bayes factor of granting it."""
         pull, information = _tension(quadratic, prior, max(1, quadratic.misfit), self.part)
@@ -81,8 +107,9 @@ class Freedom:
         gain = pull @ self.covariance @ np.linalg.solve(spread, pull)
         return float(gain - np.linalg.slogdet(spread)[1]) / 2
 
-    def granted(self, prior: Gaussian) -> Gaussian:
+    def granted(self, model: Model, prior: Gaussian) -> Gaussian:
         covariance = prior.covariance.copy()
+        covariance[model.springs, model.springs] += self.shift**2 * np.eye(model.structure.springs)
         covariance[self.part, self.part] += self.covariance
         return Gaussian(prior.mean, covariance)
 

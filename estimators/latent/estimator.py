@@ -1,7 +1,6 @@
 """`latent-force`: runs the two time scales in step, on a clock that counts samples."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,15 +10,15 @@ from estimators.latent.history import History
 from estimators.latent.identifier import Identifier
 from estimators.latent.model import Model
 from estimators.latent.options import LatentForceOptions
-from estimators.latent.periodogram import MOST_MISSING
 from estimators.latent.tracker import Tracker
-from estimators.results import Diagnostics, Estimates, Parameters, Progress, Spectra
+from estimators.latent.verdict import compare_spectra, describe, warnings_of
+from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Setup
 from estimators.state import State, branch, nest
 
 # In eighths of a segment: when everything so far is fitted afresh. Then segments take over.
 _FIRST_FITS = (2, 3, 4, 6, 8, 11, 16)
-_CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
+_STATIC_MEMORY = 10.0  # s; a satellite receiver reports far less often than an accelerometer
 
 
 class LatentForce(Estimator):
@@ -34,6 +33,8 @@ class LatentForce(Estimator):
         self._identifier = Identifier(model)
         self._clock = 0  # samples since the start or the last gap
         self._starting = True
+        self._static_sensors, self._since_static = np.flatnonzero(model.orders == 0), 0
+        self._static_memory = _STATIC_MEMORY * setup.sample_rate
         self._describe(0)
 
     def _advance(self, samples: Array) -> Progress:
@@ -41,6 +42,7 @@ class LatentForce(Estimator):
         first = self.samples_seen - len(tracker.smoother.values)
         stride = min(tracker.tick, history.chunk)
         blocks, rows, done = [], [], 0
+        self._note_static(samples)
         while done < len(samples):
             # The first reviews come sooner: the state goes from nothing to full size at once.
             due = stride - self._clock % stride if self._clock >= stride else _to_power(self._clock)
@@ -55,6 +57,11 @@ class LatentForce(Estimator):
             blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         )
         return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
+
+    def _note_static(self, samples: Array) -> None:
+        silent = np.isnan(samples[:, self._static_sensors]).all(axis=1)
+        last = int(silent[::-1].argmin())
+        self._since_static = self._since_static + len(samples) if silent[-1 - last] else last
 
     def _review(self, sample: int) -> list[Parameters]:
         tracker, identifier = self._tracker, self._identifier
@@ -92,26 +99,12 @@ class LatentForce(Estimator):
 
     def _describe(self, sample: int) -> None:
         """Work out once what stays the same until the next fit."""
-        model, identifier, part = self._model, self._identifier, self._model.structural
-        belief = identifier.posterior
-        covariance = belief.covariance[part, part] if model.identify else model.structure.prior
-        row = model.structure.describe(sample, belief.mean, covariance)
-        converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
-        if row.stiffness is not None and row.stiffness_std is not None:
-            converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
-        self._parameters = replace(row, converged=bool(converged and identifier.model_fits))
-        self._spectra = self._compare_spectra()
-        self._identified = nest("identifier", identifier.save())
-
-    def _compare_spectra(self) -> Spectra | None:
-        evidence = self._identifier.evidence
-        if evidence is None:
-            return None
-        frequencies, channels = evidence.bins.centres, evidence.channels
-        gain = (2 * np.pi * frequencies[:, None]) ** (4 - 2 * self._model.orders[channels])
-        powers = np.full((2, len(frequencies), len(self.setup.sensors)), np.nan)
-        powers[:, :, channels] = evidence.powers / gain, self._identifier.modelled / gain
-        return Spectra(frequencies, powers[0], powers[1])
+        identifier = self._identifier
+        self._parameters, self._spectra = describe(identifier, sample), compare_spectra(identifier)
+        self._warnings, self._identified = (
+            warnings_of(identifier),
+            nest("identifier", identifier.save()),
+        )
 
     def pending(self) -> Estimates:
         held = self._tracker.smoother
@@ -139,45 +132,28 @@ class LatentForce(Estimator):
     @property
     def diagnostics(self) -> Diagnostics:
         model, identifier = self._model, self._identifier
-        static = bool(np.any(self._tracker.kalman.present & (model.orders == 0)))
+        static = self._static_sensors.size > 0 and self._since_static <= self._static_memory
         misfit = identifier.misfit if identifier.informed else None
-        warnings = []
-        if misfit is not None and not identifier.model_fits:
-            warnings.append(
-                "The model does not fit the measured spectra, so the uncertainty is widened. "
-                "Check the masses, the structure's type and each sensor's floor, scale and sign."
-            )
-        if identifier.unexplained and not identifier.model_fits:
-            warnings.append(
-                "No load on the floors explains the latest motion, so the parameters are held and "
-                "the loads are unreliable. If the ground is moving, it needs its own accelerometer."
-            )
-        if identifier.starved:
-            warnings.append(
-                "No floor sensor gave a usable segment, so the parameters are held. A sensor "
-                f"must vary, and miss no more than {MOST_MISSING:.0%} of its samples."
-            )
-        elif identifier.evidence and model.identify and not identifier.excited:
-            warnings.append("The building is too still to identify; the parameters are held.")
         return Diagnostics(
             static_observed=static,
             model_fits=None if misfit is None else identifier.model_fits,
             misfit=misfit,
             noise=np.exp(identifier.posterior.mean[model.noise] / 2),
             spectra=self._spectra,
-            warnings=tuple(warnings),
+            warnings=self._warnings,
         )
 
     def _save(self) -> State:
+        clocks = [self._clock, self._starting, self._since_static, self._parameters.sample]
         return {
-            "clock": np.array([self._clock, self._starting, self._parameters.sample]),
+            "clock": np.array(clocks),
             **self._identified,
             **nest("history", self._history.save()),
             **nest("tracker", self._tracker.save()),
         }
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self._clock, starting, sample = state["clock"].tolist()
+        self._clock, starting, self._since_static, sample = state["clock"].tolist()
         self._starting = bool(starting)
         self._identifier.restore(branch("identifier", state))
         self._history.restore(branch("history", state))

@@ -7,7 +7,7 @@ import numpy as np
 from estimators.arrays import Array, symmetric
 from estimators.latent.bins import choose_nodes, poles
 from estimators.latent.likelihood import Likelihood, Quadratic
-from estimators.latent.model import Gaussian, Model
+from estimators.latent.model import AT_REST, Gaussian, Model
 from estimators.latent.periodogram import Evidence
 from estimators.latent.spectrum import noise_gains
 
@@ -43,21 +43,25 @@ def evaluate(model: Model, theta: Array, evidence: Evidence) -> Likelihood:
 def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25) -> Fit:
     """Evidence that the model fits badly counts for less, in proportion to the misfit."""
     model, here = start.model, start
-    precision = np.linalg.inv(prior.covariance)
+    free = prior.free
+    among_free = np.ix_(free, free)
+    precision = np.linalg.inv(prior.covariance[among_free])
     limits = np.full(model.size, 2.0)
     limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
-    limits[model.structure.departures], limits[model.tilt] = 0.1, 0.5
+    limits[model.structure.departures], limits[model.gain], limits[model.tilt] = 0.1, 0.1, 0.5
     anchors = poles(here.prediction.dynamics)
 
     def penalty(theta: Array) -> float:
-        return float((theta - prior.mean) @ precision @ (theta - prior.mean)) / 2
+        offset = (theta - prior.mean)[free]
+        return float(offset @ precision @ offset) / 2
 
     for _ in range(rounds):
         quadratic = here.quadratic(evidence)
         temper = max(1, quadratic.misfit)
-        curvature = quadratic.information / temper + precision
-        slope = quadratic.gradient / temper - precision @ (here.theta - prior.mean)
-        step, promised = _bounded_step(curvature, slope, limits)
+        curvature = quadratic.information[among_free] / temper + precision
+        slope = quadratic.gradient[free] / temper - precision @ (here.theta - prior.mean)[free]
+        step = prior.mean - here.theta
+        step[free], promised = _bounded_step(curvature, slope, limits[free])
         before = here.cost(evidence) / temper + penalty(here.theta)
         gained = 0.0
         for share in (1, 0.4, 0.1):
@@ -73,9 +77,10 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
         shift = abs(moved - anchors) / (moved.imag + 0.2 * evidence.bins.spacing)
         if shift[moved.real < 1.2 * model.band[1]].max(initial=0) > 0.3:
             here, anchors = evaluate(model, here.theta, here.evidence), moved
-    posterior = Gaussian(here.theta, symmetric(np.linalg.inv(curvature)))
-    cost, mismatch = here.cost(evidence) + penalty(here.theta), here.theta[model.mismatch.start]
-    return Fit(posterior, quadratic, cost, here.spectra, float(np.exp(mismatch / 2)))
+    posterior = Gaussian(here.theta, prior.covariance.copy())
+    posterior.covariance[among_free] = symmetric(np.linalg.inv(curvature))
+    cost = here.cost(evidence) + penalty(here.theta)
+    return Fit(posterior, quadratic, cost, here.spectra, model.unexplained_share(here.theta))
 
 
 def _bounded_step(curvature: Array, slope: Array, limits: Array) -> tuple[Array, float]:
@@ -96,22 +101,26 @@ def _in_variance(model: Model, step: Array) -> Array:
     return bent
 
 
-def match_levels(model: Model, theta: Array, evidence: Evidence) -> Array:
+def match_levels(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Array:
     """Bring noise, ground motion and load to about the measured power, from however far."""
     theta, channels = theta.copy(), evidence.channels
+    theta[model.level] = theta[model.decay] = theta[model.unison] = 0
+    shaken = model.ground_moves(prior.mean)
+    theta[model.ground] = 0 if shaken else AT_REST
     powers = np.maximum(evidence.powers, 1e-300)
     here = evaluate(model, theta, evidence)
     floor = np.log(np.quantile(powers / noise_gains(model, channels, here.nodes), 0.1, axis=0))
     noise = theta[model.noise]
     noise[channels] = np.where(model.noise_stated[channels], noise[channels], floor)
     on_ground = model.on_ground[channels]
-    if on_ground.any():
+    if shaken:
+        # Without a sensor on the ground, the floors' motion bounds it from above.
+        witnesses = on_ground if on_ground.any() else ~on_ground
+        typical = np.einsum("bii->bi", here.prediction.ground).real
+        wanted = np.log(powers[:, witnesses] / (typical[:, witnesses] + 1e-300)).min(axis=1)
         basis = model.loads.ground.basis(np.log(evidence.bins.centres))
-        typical = model.loads.ground_level(0 * theta[model.ground], evidence.bins.centres)
-        wanted = np.log(powers[:, on_ground].mean(axis=1) / typical)
         ridge = np.linalg.inv(model.loads.ground.prior)
         theta[model.ground] = np.linalg.solve(basis.T @ basis + ridge, basis.T @ wanted)
-    theta[model.level] = theta[model.decay] = theta[model.unison] = 0
     theta[model.level] += _level_gap(Likelihood(model, theta, evidence, here.nodes))
     return theta
 
@@ -127,16 +136,25 @@ def _level_gap(here: Likelihood) -> float:
     return float(np.clip(gap, -_WIDEST_GAP, _WIDEST_GAP))
 
 
+def fit_afresh(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Fit:
+    """Fit in weather of which nothing is known."""
+    if prior.covariance[model.springs, model.springs].mean() > 0.05**2:
+        return search(model, theta, evidence, prior)
+    theta = match_levels(model, theta, evidence, prior)
+    return fit(evaluate(model, theta, evidence), evidence, prior)
+
+
 def search(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Fit:
     """Fit from the best overall stiffness, for when the resonances may be far from the model's."""
     theta, structure = theta.copy(), model.structure
-    theta[model.structural] = prior.mean[model.structural]
+    theta[model.lasting] = prior.mean[model.lasting]
     theta[model.mismatch] = 2 * np.log(_SEARCH_MISMATCH)
     if not model.identify:
-        return fit(evaluate(model, match_levels(model, theta, evidence), evidence), evidence, prior)
+        theta = match_levels(model, theta, evidence, prior)
+        return fit(evaluate(model, theta, evidence), evidence, prior)
     ratio = np.median(structure.dynamics(theta).damping_ratios[:3])
     theta[structure.damping_scale] += max(0, np.log(_SEARCH_DAMPING / ratio))
-    theta = match_levels(model, theta, evidence)
+    theta = match_levels(model, theta, evidence, prior)
     variance = prior.covariance[model.springs, model.springs].mean()
     reach = int(min(4 * np.sqrt(variance), 1.5) / 0.15)
     costs, starts = [], []

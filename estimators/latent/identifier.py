@@ -13,9 +13,9 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.latent.bins import Bins, choose_bins, poles
 from estimators.latent.changes import FITS, carry_over, jump_odds
-from estimators.latent.fit import Fit, evaluate, fit, match_levels, search
+from estimators.latent.fit import Fit, evaluate, fit, fit_afresh, search
 from estimators.latent.likelihood import Likelihood
-from estimators.latent.model import Gaussian, Model
+from estimators.latent.model import TOLERABLE_ERROR, Gaussian, Model
 from estimators.latent.periodogram import (
     SEGMENT_WORTH,
     Evidence,
@@ -23,7 +23,7 @@ from estimators.latent.periodogram import (
     roughness,
     usable_channels,
 )
-from estimators.latent.surprises import SUSPICIOUS, TOLERABLE_ERROR, Reading, Usual
+from estimators.latent.surprises import SUSPICIOUS, Reading, Usual
 from estimators.state import State
 
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
@@ -31,6 +31,8 @@ _PATIENCE = 8  # unexplained segments in a row, after which they are the buildin
 # Ordinary segments are put by and fitted together, up to this many and this many seconds' worth.
 _MOST_WAITING, _LONGEST_WAIT = 3, 65.0
 _ORDINARY_MISFIT, _ORDINARY_STRAIN = 1.25, 8.0
+_LARGEST_JUMP = np.log(3)  # a storey that seems to change by more has to keep showing it
+_HOPELESS = 0.5  # a fit that leaves this share of the motion unexplained says nothing
 
 
 class Identifier:
@@ -58,8 +60,7 @@ class Identifier:
     def model_fits(self) -> bool:
         """Whether the residuals are down to chance, without much help from the error terms."""
         theta = self.posterior.mean
-        mismatch = float(np.exp(theta[self.model.mismatch][0] / 2))
-        errors = max(mismatch, self.model.structure.departure(theta))
+        errors = max(self.model.unexplained_share(theta), self.model.structure.departure(theta))
         # One odd segment, as a gust front gives, is no verdict on the model.
         allowed = 2 * FITS if self.unexplained == 1 else FITS
         return self.misfit < allowed and errors < TOLERABLE_ERROR
@@ -85,12 +86,15 @@ class Identifier:
         averages = (len(samples) / length - 0.5) * len(parts) / len(segments)
         evidence = replace(reduce(Evidence.merged, parts), averages=averages)
         fits, self.prior = [], model.prior
-        if self.excited and not model.structure.departure(self.posterior.mean):
-            fits.append(fit(evaluate(model, self.posterior.mean, evidence), evidence, self.prior))
+        if self.excited and self.model_fits:
+            # Whatever is fixed again must earn its freedom anew.
+            theta, free = self.prior.mean.copy(), self.prior.free
+            theta[free] = self.posterior.mean[free]
+            fits.append(fit(evaluate(model, theta, evidence), evidence, self.prior))
         if not fits or fits[0].misfit > FITS:
             fits.append(search(model, self.posterior.mean, evidence, self.prior))
         best = min(fits, key=lambda found: found.cost)
-        self._accept(Reading(model, evidence, self.prior, best).with_load_peaks(), samples)
+        self._accept(Reading(model, evidence, self.prior, best).explained(None), samples)
         return True
 
     def update(self, segment: Array) -> bool:
@@ -159,37 +163,35 @@ class Identifier:
         model, theta = self.model, self.posterior.mean
         self._end_stretch(same_weather)
         evidence = measure(segment, channels, model.orders, self._bins(len(segment)))
-        if (
-            not same_weather
-            and self.prior.covariance[model.springs, model.springs].mean() > 0.05**2
-        ):
-            found = search(model, theta, evidence, self.prior)
-        else:
-            theta = theta if same_weather else match_levels(model, theta, evidence)
+        if same_weather:
             found = fit(evaluate(model, theta, evidence), evidence, self.prior)
+        else:
+            found = fit_afresh(model, theta, evidence, self.prior)
         self._conclude(found, evidence, segment)
 
     def _conclude(self, found: Fit, evidence: Evidence, segment: Array) -> None:
-        """The load gets the first chance to explain a surprise, and damage the second."""
-        reading = Reading(self.model, evidence, self.prior, found).with_load_peaks()
-        if self.model.identify and self.informed and reading.found.excited:
-            changed = reading.with_jumps(self._usual)
-            if self._usual.exceeded_by(changed.found) and self.unexplained < _PATIENCE:
-                # An earthquake with no sensor on the ground, say. It must not be read as damage.
+        model = self.model
+        usual = self._usual if model.identify and self.informed else None
+        plain = Reading(model, evidence, self.prior, found)
+        reading = plain.explained(usual)
+        if usual and reading.found.excited and self.unexplained < _PATIENCE:
+            change = abs(reading.found.posterior.mean - self.posterior.mean)[model.springs].max()
+            if usual.exceeded_by(reading.found) or (reading.jumped and change > _LARGEST_JUMP):
+                # An impact, say. It must not be read as damage.
                 self.unexplained += 1
-                self._accept(reading, segment, hold=True)
+                self._accept(plain, segment, hold=True)
                 return
-            reading = changed
         self.unexplained = 0
         self._tainted = 2 if reading.jumped else self._tainted
         self._accept(reading, segment)
 
     def _accept(self, reading: Reading, samples: Array, hold: bool = False) -> None:
-        model, part, evidence = self.model, self.model.structural, reading.evidence
+        model, part, evidence = self.model, self.model.lasting, reading.evidence
         self.excited = reading.found.excited
         hold |= not (self.excited and model.identify)
         if not hold and not self._tainted:
-            reading = reading.with_departures()
+            reading = reading.with_flaws()
+        hold |= reading.found.mismatch > _HOPELESS
         self.prior, found = reading.prior, reading.found
         mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
         self.informed |= self.excited

@@ -61,7 +61,7 @@ class Kalman:
     def _use(self, space: StateSpace) -> None:
         self.space = space
         self._drives = np.array([space.drive, space.drive])
-        if len(space.ground):
+        if self._on_ground.any():
             self._drives[1, space.ground] += _GROUND_TRUST * space.noise[self._on_ground].max()
 
     @property

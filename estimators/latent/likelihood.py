@@ -78,10 +78,9 @@ class Likelihood:
         """Where the shared slopes go in the vector, and how the curves set each bin's four."""
         model, at = self.model, np.log(self.evidence.bins.centres)
         index, loads = np.arange(model.size), model.loads
-        noise = index[model.noise][self.evidence.channels]
-        shared = np.r_[
-            index[model.structural], noise, index[model.mismatch.start : model.tilt.stop]
-        ]
+        sensors = [index[part][self.evidence.channels] for part in (model.gain, model.noise)]
+        rest = index[model.mismatch.start : model.tilt.stop]
+        shared = np.concatenate([index[model.structural], *sensors, rest])
         curves = (
             (model.level, loads.level),
             (model.decay, loads.decay),
@@ -152,6 +151,14 @@ class Likelihood:
         chance = counts @ np.einsum("bsk,bsk->bs", springs, springs) + 1
         strain = float(np.max(pulls**2 / chance))
         return Comparison(steady, swell, _over_chance(residual, evidence) / swell, strain / swell)
+
+    def ground_excess(self) -> float:
+        """How many stds the power stands above the model's, in the shape that ground motion has."""
+        whitened, counts, power, trusted = self._whitened(self.evidence)
+        residual = whitened * (trusted / power)[:, None] - np.eye(self.spectra.shape[1]).ravel()
+        shapes = pack(self._whitener @ self.prediction.ground @ adjoint(self._whitener))
+        shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+        return float(counts @ np.sum(shapes * residual, axis=1) / np.sqrt(counts.sum()))
 
 
 def _over_chance(residual: Array, evidence: Evidence) -> float:

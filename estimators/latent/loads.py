@@ -65,7 +65,6 @@ class LoadModel:
     def __init__(self, setup: Setup, band: tuple[float, float]) -> None:
         dynamics = setup.dynamics
         self.floors = np.array(setup.loaded_floors, dtype=np.int64) - 1
-        self.has_ground = any(sensor.floor == 0 for sensor in setup.sensors)
         heights, top = dynamics.heights, dynamics.levels[-1]
         speed = (dynamics.levels / top) ** PROFILE_EXPONENT
         self.speed = speed[self.floors]
@@ -90,7 +89,7 @@ class LoadModel:
         knots = knots[(knots > low - octave / 2) & (knots < high + octave / 2)]
         none = Curve(np.empty(0), np.empty((0, 0)))
         self.level = Curve.over(knots, 12, 0.8, 0.7, 0.08) if loaded else none
-        self.ground = Curve.over(knots[::2], 12, 2, 2, 1) if self.has_ground else none
+        self.ground = Curve.over(knots[::2], 12, 2, 2, 1)
         self.decay = Curve.over(knots[::2], 1.2, 0.2, 0.3, 0.05) if loaded > 1 else none
         self.unison = Curve.over(knots, 0.1, 0, 0.1, 0.03) if loaded > 1 else none
         # What the prior of [level, decay, unison] gains once the load is seen not to be smooth.

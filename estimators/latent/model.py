@@ -15,6 +15,8 @@ from estimators.spec import Setup
 _LEAST_PERIODS = 28  # of the first mode in a segment, whose length is a power of two
 _LONGEST_SEGMENT = 4096  # samples; faster records are decimated for identification
 BAND_TOP = 0.4  # of the sample rate: anti-alias filters bend the spectrum above it
+AT_REST = -100.0  # the log power of a ground that does not move
+TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +24,18 @@ class Gaussian:
     mean: Array
     covariance: Array
 
+    @property
+    def free(self) -> Array:
+        """The parameters that may move."""
+        return np.flatnonzero(np.diag(self.covariance) > 2 * FIXED)
+
 
 class Model:
     """The slices name the parts of the parameter vector, in order. All are logarithms.
 
-    `noise` is each sensor's variance. `mismatch` is the share of each channel's power that no
-    load can explain: calibration, torsion and whatever else the structure leaves out.
+    `gain` is each sensor's calibration, and `noise` its variance. `mismatch` is the share of each
+    channel's power that no load can explain: torsion and whatever else the structure leaves out.
+    Gains are held at one, and unmeasured ground at rest, until the evidence demands otherwise.
     """
 
     def __init__(self, setup: Setup, identify: bool = True) -> None:
@@ -43,12 +51,14 @@ class Model:
         self.rows = sensor_rows(setup.sensors, setup.structure.floors)
         self.orders = derivative_orders(setup.sensors)
         self.on_ground = np.array([sensor.floor == 0 for sensor in setup.sensors])
+        self.ground_measured = bool(self.on_ground.any())
         self.noise_stated = np.array([sensor.noise is not None for sensor in setup.sensors])
         self.structure = structure = StructureModel(setup)
         self.loads = loads = LoadModel(setup, self.band)
 
         priors = [
             structure.prior if identify else FIXED * np.eye(structure.size),
+            FIXED * np.eye(len(setup.sensors)),
             np.diag(np.where(self.noise_stated, 0.7, 12.0) ** 2),
             np.array([[4.0**2]]),
             loads.profile.prior,
@@ -56,19 +66,40 @@ class Model:
             loads.level.prior,
             loads.decay.prior,
             loads.unison.prior,
-            loads.ground.prior,
+            loads.ground.prior if self.ground_measured else FIXED * np.eye(len(loads.ground.knots)),
         ]
         ends = list(accumulate(map(len, priors), initial=0))
         parts = [slice(*pair) for pair in pairwise(ends)]
-        self.structural, self.noise, self.mismatch, self.profile, self.tilt = parts[:5]
-        self.level, self.decay, self.unison, self.ground = parts[5:]
+        self.structural, self.gain, self.noise, self.mismatch, self.profile = parts[:5]
+        self.tilt, self.level, self.decay, self.unison, self.ground = parts[5:]
+        self.lasting = slice(0, self.gain.stop)  # what does not change with the weather
         self.springs = slice(0, structure.springs)
         self.size = ends[-1]
 
         mean = np.zeros(self.size)
         mean[self.noise] = 2 * np.log(self._first_noise())
         mean[self.mismatch] = 2 * np.log(1e-3)
+        mean[self.ground] = 0 if self.ground_measured else AT_REST
         self.prior = Gaussian(mean, scipy.linalg.block_diag(*priors))
+
+    def ground_moves(self, theta: Array) -> bool:
+        return bool(theta[self.ground].max() > AT_REST + 1)
+
+    def with_moving_ground(self, prior: Gaussian) -> Gaussian:
+        mean, covariance = prior.mean.copy(), prior.covariance.copy()
+        mean[self.ground], covariance[self.ground, self.ground] = 0, self.loads.ground.prior
+        return Gaussian(mean, covariance)
+
+    def unexplained_share(self, theta: Array) -> float:
+        """The share of the motion, rms, that no load explains."""
+        return float(np.exp(theta[self.mismatch.start] / 2))
+
+    def scale_doubt(self, theta: Array) -> float:
+        """The relative variance of every estimate that flaws in model and calibration leave."""
+        gains = theta[self.gain]
+        flaws = self.structure.departure(theta) ** 2 + np.mean(gains**2) / len(gains)
+        total = float(flaws + max(0, self.unexplained_share(theta) - TOLERABLE_ERROR) ** 2)
+        return total if total > 1e-8 else 0.0
 
     def _first_noise(self) -> Array:
         """As stated, or else 2% of the first mode's motion in the load model's storm."""

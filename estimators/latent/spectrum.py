@@ -47,7 +47,8 @@ class Prediction:
         self.dynamics: Dynamics = model.structure.dynamics(theta)
         loads, shapes, owners = model.loads, self.dynamics.shapes, nodes.owners
         self._omega = omega = 2 * np.pi * nodes.frequencies
-        self._by_mode = respond(self.dynamics, omega, (model.rows[channels] @ shapes).T.copy())
+        gains = np.exp(theta[model.gain][channels])
+        self._by_mode = respond(self.dynamics, omega, shapes.T @ model.rows[channels].T * gains)
         self._by_mode *= -(omega**2)[:, None, None]
 
         self._loading = shapes[loads.floors] * loads.gain(theta[model.profile])[:, None]
@@ -57,10 +58,10 @@ class Prediction:
         self._load_cross = _apply(self._coherence.matrix[owners] * self._level, self._by_floor)
         self.load = self._products(self._by_floor, self._load_cross)
 
-        self.ground = np.zeros_like(self.load)
-        if loads.has_ground:
+        self.ground, self._shaken = np.zeros_like(self.load), model.ground_moves(theta)
+        if self._shaken:
             carried = _apply(self.dynamics.participation[None], self._by_mode)
-            by_ground = (model.orders[channels] == 2) - carried
+            by_ground = (model.orders[channels] == 2) * gains - carried
             level = loads.ground_level(theta[model.ground], bins.centres)[owners] * nodes.weights
             self._ground_cross = by_ground * level[:, None, None]
             self.ground = self._products(by_ground, self._ground_cross)
@@ -86,7 +87,7 @@ class Prediction:
         each_node = whitener.swapaxes(1, 2)[self.nodes.owners]
         by_mode, load_cross = self._by_mode @ each_node, (self._load_cross @ each_node).conj()
         force = _apply(self._loading.T, load_cross)
-        if self.model.loads.has_ground:
+        if self._shaken:
             force -= self.dynamics.participation[:, None] * (self._ground_cross @ each_node).conj()
         return by_mode, load_cross, respond(self.dynamics, self._omega, force)
 
@@ -109,12 +110,12 @@ class Prediction:
     def slopes(self, whitener: Array, mismatch: Array) -> Array:
         """(bins, slopes, channels²): packed W dS Wᴴ, for the whitener W of each bin.
 
-        In order: by structure, each channel's noise, `mismatch`, profile and tilt, and last by
-        the bin's own level, decay, unison and ground.
+        In order: by structure, each channel's gain and noise, `mismatch`, profile and tilt, and
+        last by the bin's own level, decay, unison and ground.
         """
         model, nodes, omega = self.model, self.nodes, self._omega
         count, back = len(self._channels), adjoint(whitener)
-        rows = model.structure.size + count + model.tilt.stop - model.mismatch.start + OWN
+        rows = model.structure.size + 2 * count + model.tilt.stop - model.mismatch.start + OWN
         slopes = np.zeros((len(whitener), rows, count * count))
         by_mode, load_cross, motion = self._whitened(whitener)
         terms = self._add_members(by_mode, motion, slopes)
@@ -123,10 +124,12 @@ class Prediction:
             half = self._products(by_mode, _apply(damping, rate))
             slopes[:, row] = pack(half + adjoint(half))
 
-        row = model.structure.size
+        row, each_bin = model.structure.size + count, np.arange(len(whitener))
         columns = np.ascontiguousarray(whitener.swapaxes(1, 2))
+        signal = (self.load + self.ground) @ back
+        _add_pair_products(columns, signal, each_bin, slopes, row - count)
         weighted = columns.conj() * (self.noise / 2)[:, :, None]
-        _add_pair_products(columns, weighted, np.arange(len(columns)), slopes, row)
+        _add_pair_products(columns, weighted, each_bin, slopes, row)
         slopes[:, row + count] = pack(whitener * mismatch[:, None] @ back)
 
         by_floor = _apply(self._loading, by_mode)
@@ -142,7 +145,7 @@ class Prediction:
         fading = _apply(self._coherence.by_decay[nodes.owners] * self._level, by_floor)
         slopes[:, -3] = pack(self._products(by_floor, fading))
         slopes[:, -2] = pack(self._products(together, total)) * self._coherence.common[:, None]
-        if model.loads.has_ground:
+        if self._shaken:
             slopes[:, -1] = pack(whitener @ self.ground @ back)
         return slopes
 

@@ -32,7 +32,7 @@ class StateSpace:
     noise: Array  # (sensors,), variances
     output: Array  # C
     unresolved: Array  # (table width,), variance of what the states leave out
-    ground: Array  # index of the ground's state, if there is one
+    ground: int  # index of the ground's state
     shapes: Array  # (floors, kept modes)
     loading: Array  # (floors, load states)
 
@@ -53,13 +53,12 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     # Counted on the starting model, so that the state keeps its size.
     kept = int(np.clip(np.sum(setup.dynamics.frequencies * step < 0.45), 1, _MOST_MODES))
     modal, fields = dynamics.lowest(kept), fit_fields(model, theta, boost)
-    grounds = int(model.loads.has_ground)
     offsets = np.flatnonzero((model.orders > 0) & ~model.on_ground)
     loads = fields.loading.shape[1]
 
     # Inputs are the floor loads and the ground's acceleration.
-    inputs = np.zeros((floors + 1, loads + grounds + len(offsets)))
-    inputs[:floors, :loads], inputs[floors, loads : loads + grounds] = fields.loading, 1
+    inputs = np.zeros((floors + 1, loads + 1 + len(offsets)))
+    inputs[:floors, :loads], inputs[floors, loads] = fields.loading, 1
     force = np.column_stack([dynamics.shapes.T, -dynamics.participation])
     free, kick, direct = _discretise(modal, step)
     states = np.hstack([np.eye(2 * kept), direct @ force[:kept] @ inputs])
@@ -75,11 +74,14 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     for order, quantity in enumerate(motion):
         observe[model.orders == order] = model.rows[model.orders == order] @ quantity
     observe[model.on_ground] = given[floors]
+    observe *= np.exp(theta[model.gain])[:, None]
     observe[offsets, states.shape[1] - len(offsets) + np.arange(len(offsets))] = 1
 
     power, error = _sensor_powers(model, dynamics, modal, fields, (free, kick, direct), static)
-    ground = np.mean(model.loads.ground_level(theta[model.ground], fields.frequencies[-12:]))
-    ground_variance = np.full(grounds, ground * setup.sample_rate / 2)
+    # The ground is taken as white. Unmeasured, what counts is its level at the resonances.
+    at = fields.frequencies[-12:] if model.ground_measured else modal.frequencies[:3]
+    ground_variance = np.mean(model.loads.ground_level(theta[model.ground], at)) / (2 * step)
+    ground_variance *= 1 if model.ground_measured else boost
     noise = np.exp(theta[model.noise]) * np.where(model.noise_stated, 1, noise_scale)
     noise += error + (np.exp(theta[model.mismatch]) + 1e-9) * power
     wander = noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
@@ -89,7 +91,7 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     sway = _modal_variances(dynamics, fields)[:kept] + fields.mean_sway(modal)
     return StateSpace(
         coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
-        decay=np.r_[fields.decay, np.zeros(grounds), np.ones(len(offsets))],
+        decay=np.r_[fields.decay, 0, np.ones(len(offsets))],
         drive=np.r_[np.zeros(2 * kept), fields.drive, ground_variance, wander],
         initial=np.r_[
             sway,
@@ -102,7 +104,7 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
         noise=noise,
         output=output_matrix(given[:floors], motion[0], motion[1], motion[2], dynamics.levels),
         unresolved=np.sum(unresolved**2, axis=1),
-        ground=2 * kept + loads + np.arange(grounds),
+        ground=2 * kept + loads,
         shapes=np.ascontiguousarray(modal.shapes),
         loading=fields.loading,
     )

@@ -13,6 +13,7 @@ from estimators.spec import Setup
 # A logarithm cannot leave zero, so damping given as none starts from this ratio.
 _STAND_IN_RATIO = 0.002
 _LEAST_RATIO = 1e-4
+_OWN_RATIOS = 6  # modes whose damping may leave a stated rule
 FIXED = 1e-14  # the variance of a parameter that may not move
 
 
@@ -33,8 +34,9 @@ class Sensitivity:
 class StructureModel:
     """Parameters: a spring for each storey (or mode), departures, local and overall damping.
 
-    A departure lets a higher mode's stiffness leave that of the ideal shear building. They are
-    held at zero until the evidence demands them.
+    A departure lets a higher mode's stiffness leave that of the ideal shear building, and under
+    Rayleigh damping a damper lets a mode's ratio leave the curve. Both are held at zero until
+    the evidence demands them.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -48,7 +50,8 @@ class StructureModel:
         if structure.type != "modal":
             damping = structure.damping
             if damping.type == "rayleigh":
-                self.kind, self.dampers, overall = "rayleigh", 0, 2
+                self.kind, self.dampers, overall = "rayleigh", min(modes, _OWN_RATIOS), 2
+                scatter = FIXED**0.5
                 alpha = damping.alpha or 2 * _STAND_IN_RATIO * omega[0]
                 self.coefficients = np.array(
                     [alpha, damping.beta or 2 * _STAND_IN_RATIO / omega[min(2, modes - 1)]]
@@ -61,12 +64,13 @@ class StructureModel:
                 self.coefficients = np.array(damping.matrix)
             else:
                 # One ratio never holds exactly, so the lowest modes may depart from it.
-                self.dampers, scatter = min(modes, 6), 0.12
+                self.dampers, scatter = min(modes, _OWN_RATIOS), 0.08
         if self.kind == "ratios":
             self.coefficients = np.where(self.coefficients > 0, self.coefficients, _STAND_IN_RATIO)
         departures = 0 if self.storeys is None else min(modes - 1, 9)
         self.departures = slice(modes, modes + departures)
-        self.size = self.departures.stop + self.dampers + overall
+        self.local_damping = slice(self.departures.stop, self.departures.stop + self.dampers)
+        self.size = self.local_damping.stop + overall
         # Raising these parameters together scales all the damping.
         self.damping_scale = slice(self.size - (overall or self.dampers), self.size)
 
@@ -96,11 +100,9 @@ class StructureModel:
             omega = omega * self._stretch(theta)
         if self.kind == "rayleigh":
             alpha, beta = self.coefficients * overall
-            damping = np.diag(alpha + beta * omega**2)
+            damping = np.diag((alpha + beta * omega**2) * self._by_mode(dampers))
         elif self.kind == "ratios":
-            ratios = self.coefficients * overall
-            ratios[: self.dampers] *= dampers
-            damping = np.diag(2 * ratios * omega)
+            damping = np.diag(2 * self.coefficients * overall * self._by_mode(dampers) * omega)
         elif self.kind == "dashpots":
             damping = shapes.T @ storey_matrix(self.coefficients * dampers) @ shapes
         else:
@@ -123,8 +125,9 @@ class StructureModel:
         damping, spread = 0 * stiffness, [dynamics.damping]
         if self.kind == "rayleigh":
             alpha, beta = self.coefficients * overall
-            damping = beta * stiffness
-            spread = [alpha * each_mode, np.diag(beta * dynamics.omega**2)]
+            damping, own = np.r_[beta * stiffness, rates[: self.dampers]], self._by_mode(dampers)
+            members = np.hstack([members, each_mode[:, : self.dampers]])
+            spread = [np.diag(alpha * own), np.diag(beta * dynamics.omega**2 * own)]
         elif self.kind == "ratios":
             # A storey's effect on modal damping is left out: it is of the order of the ratio.
             damping = np.r_[rates / 2 if self.storeys is None else damping, rates[: self.dampers]]
@@ -177,6 +180,11 @@ class StructureModel:
         rms = float(np.linalg.norm(departures) / np.sqrt(max(1, len(departures))))
         return rms if rms > 1e-5 else 0.0
 
+    def _by_mode(self, dampers: Array) -> Array:
+        factors = np.ones(self.springs)
+        factors[: self.dampers] = dampers
+        return factors
+
     def _stretch(self, theta: Array) -> Array:
         departures = theta[self.departures]
         factors = np.ones(self.springs)
@@ -184,9 +192,8 @@ class StructureModel:
         return factors
 
     def _factors(self, theta: Array) -> tuple[Array, Array, Array]:
-        factors, first = np.exp(theta[: self.size]), self.departures.stop
-        overall = first + self.dampers
-        return factors[: self.springs], factors[first:overall], factors[overall:]
+        factors, local = np.exp(theta[: self.size]), self.local_damping
+        return factors[: self.springs], factors[local], factors[local.stop :]
 
 
 def respond(dynamics: Dynamics, omega: Array, force: Array) -> Array:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.latent.changes import FITS, Freedom, allow_jumps, explain_jump, jump_odds
-from estimators.latent.fit import Fit, evaluate, fit, search
-from estimators.latent.model import Gaussian, Model
+from estimators.latent.fit import Fit, evaluate, fit, fit_afresh, search
+from estimators.latent.model import AT_REST, TOLERABLE_ERROR, Gaussian, Model
 from estimators.latent.periodogram import Evidence
 
 SUSPICIOUS = 5.0  # log odds that are worth a closer look
-TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to fit
 
 
 @dataclass(frozen=True)
@@ -40,21 +39,65 @@ class Reading:
         start = evaluate(self.model, self.found.posterior.mean, self.evidence)
         return replace(self, prior=prior, found=fit(start, self.evidence, prior))
 
+    def explained(self, usual: Usual | None) -> "Reading":
+        """The inputs get the first chance to explain a surprise, and damage the second.
+
+        Damage is considered only against a `usual` fit.
+        """
+        readings = [self.with_load_peaks()]
+        if usual and self.found.excited:
+            readings[0] = readings[0].with_jumps(usual)
+        surprised = readings[0] is not self or usual is None or self.found.misfit > FITS
+        if surprised and (shaken := self._with_moving_ground()):
+            shaken = shaken.with_load_peaks()
+            readings.append(shaken.with_jumps(usual) if usual else shaken)
+            margin = 2 * SUSPICIOUS * (readings[1].jumped or not readings[0].jumped)
+            return readings[readings[1].found.cost < readings[0].found.cost - margin]
+        return readings[0]
+
+    def _with_moving_ground(self) -> "Reading | None":
+        """An earthquake with no sensor on the ground looks like a first storey that has gone."""
+        model, evidence, theta = self.model, self.evidence, self.found.posterior.mean.copy()
+        if model.ground_moves(self.prior.mean):
+            return None
+        theta[model.ground] = AT_REST + 2
+        if evaluate(model, theta, evidence).ground_excess() < 3:
+            return None
+        prior = model.with_moving_ground(self.prior)
+        theta[model.lasting], theta[model.mismatch] = (
+            prior.mean[model.lasting],
+            prior.mean[model.mismatch],
+        )
+        found = fit_afresh(model, theta, evidence, prior)
+        return replace(self, prior=prior, found=found) if found.cost < self.found.cost else None
+
     def with_load_peaks(self) -> "Reading":
         """Granted readily: if they are not there, the only cost is a wider band on damping."""
         freedom = Freedom.load_peaks(self.model)
-        return self.under(freedom.granted(self.prior)) if self._hints_at(freedom) else self
+        return self._granting(freedom) if self._hint(freedom) > 0 else self
 
-    def with_departures(self) -> "Reading":
-        freedom = Freedom.departures(self.model)
-        if not self._hints_at(freedom):
-            return self
-        free = self.under(freedom.granted(self.prior))
-        return free if freedom.odds(free.found.quadratic, self.prior) > 2 * SUSPICIOUS else self
+    def with_flaws(self) -> "Reading":
+        """Admit miscalibrated sensors and a structure that is not ideal, the likeliest first."""
+        reading, flaws = self, [Freedom.gains, Freedom.departures]
+        # Shaking that swells or dies within a segment distorts the width of every peak.
+        flaws += [Freedom.damping] if self.evidence.averages > 2 else []
+        hints = {flaw: self._hint(flaw) for flaw in (kind(self.model) for kind in flaws)}
+        for flaw in sorted(hints, key=lambda flaw: -hints[flaw]):
+            if (hints[flaw] if reading is self else reading._hint(flaw)) > 0:
+                free = reading._granting(flaw)
+                if flaw.odds(free.found.quadratic, reading.prior) > 2 * SUSPICIOUS:
+                    reading = free
+        return reading
 
-    def _hints_at(self, freedom: Freedom) -> bool:
-        hint = 0 if self.found.misfit > FITS else SUSPICIOUS
-        return self.found.excited and freedom.odds(self.found.quadratic, self.prior) > hint
+    def _granting(self, freedom: Freedom) -> "Reading":
+        return self.under(freedom.granted(self.model, self.prior))
+
+    def _hint(self, freedom: Freedom) -> float:
+        """Positive if the freedom is worth a fit."""
+        if not self.found.excited:
+            return 0.0
+        least = 0 if self.found.misfit > FITS else SUSPICIOUS
+        return freedom.odds(self.found.quadratic, self.prior) - least
 
     def with_jumps(self, usual: Usual) -> "Reading":
         """Admit the sudden changes in stiffness that the evidence demands."""

@@ -24,6 +24,7 @@ class Tracker:
         self.tick = max(32, 1 << int(np.ceil(np.log2(model.period))))
         self.theta = model.prior.mean
         self._covariance = model.prior.covariance[model.structural, model.structural]
+        self._scale_doubt = 0.0
         self.boost = 1.0  # the load's power now, over that of the fitted model
         self._fitted = False
         space = build(model, self.theta, 1)
@@ -48,6 +49,8 @@ class Tracker:
             samples, variances = samples[len(rows.values) :], rows.variances
             variances *= rows.scales[:, None]
             variances += self._extra
+            if self._scale_doubt:
+                variances += self._scale_doubt * rows.values**2
             smooth = self.smoother.lag
             blocks.append(
                 self.smoother.push(rows, variances) if smooth else (rows.values, variances)
@@ -99,7 +102,7 @@ class Tracker:
         model, change = self.model, abs(belief.mean - self.theta)
         std = np.sqrt(np.diag(belief.covariance))
         slack = np.maximum(0.25, std)
-        slack[model.structural] = 0.5 * std[model.structural]
+        slack[model.lasting] = 0.5 * std[model.lasting] + 1e-6
         slack[model.profile], slack[model.mismatch] = 0.05, 2
         narrowing = std[model.structural] / np.sqrt(np.diag(self._covariance))
         return bool(np.any(change > slack) or np.any(abs(np.log(narrowing)) > 0.3))
@@ -125,7 +128,7 @@ class Tracker:
             new, carry, max(1, boost / self.boost) if theta is self.theta else 1
         )
         self.kalman.track[:] = 1
-        self.theta, self.boost = theta, boost
+        self.theta, self.boost, self._scale_doubt = theta, boost, self.model.scale_doubt(theta)
 
     def _adopt_gain(self) -> None:
         self._doubt = self._weigh_doubt()
@@ -157,7 +160,10 @@ class Tracker:
         self.theta, self._covariance = state["theta"].copy(), state["covariance"].copy()
         scalars, self._extra, means = np.split(state["running"].copy(), [3, 3 + len(self._extra)])
         self.boost, self._fitted, self._refresh_at = scalars[0], bool(scalars[1]), int(scalars[2])
-        self._ground_means = means.reshape(2, -1)
+        self._ground_means, self._scale_doubt = (
+            means.reshape(2, -1),
+            self.model.scale_doubt(self.theta),
+        )
         self.kalman.restore(self._build(self.theta, self.boost), branch("kalman", state))
         doubt = branch("doubt", state)
         self._doubt = Doubt(**doubt) if doubt else None

@@ -1,0 +1,68 @@
+"""What the latest fit means to an engineer: parameters, spectra and warnings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.latent.identifier import Identifier
+from estimators.latent.periodogram import MOST_MISSING
+from estimators.results import Parameters, Spectra
+
+_CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
+_NOTABLE_GAIN = 0.05  # in log gain, from the median sensor's
+
+
+def describe(identifier: Identifier, sample: int) -> Parameters:
+    model, belief = identifier.model, identifier.posterior
+    part = model.structural
+    covariance = belief.covariance[part, part] if model.identify else model.structure.prior
+    row = model.structure.describe(sample, belief.mean, covariance)
+    converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
+    if row.stiffness is not None and row.stiffness_std is not None:
+        converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
+    return replace(row, converged=bool(converged and identifier.model_fits))
+
+
+def compare_spectra(identifier: Identifier) -> Spectra | None:
+    evidence, orders = identifier.evidence, identifier.model.orders
+    if evidence is None:
+        return None
+    frequencies, channels = evidence.bins.centres, evidence.channels
+    gain = (2 * np.pi * frequencies[:, None]) ** (4 - 2 * orders[channels])
+    powers = np.full((2, len(frequencies), len(orders)), np.nan)
+    powers[:, :, channels] = evidence.powers / gain, identifier.modelled / gain
+    return Spectra(frequencies, powers[0], powers[1])
+
+
+def warnings_of(identifier: Identifier) -> tuple[str, ...]:
+    model, theta = identifier.model, identifier.posterior.mean
+    warnings = []
+    if identifier.informed and not identifier.model_fits:
+        warnings.append(
+            "No load explains the latest motion, so the parameters are held and the loads are "
+            "unreliable."
+            if identifier.unexplained
+            else "The model does not fit the measured spectra, so the uncertainty is widened. "
+            "Check the masses, the structure's type and each sensor's floor, scale and sign."
+        )
+    else:
+        if model.ground_moves(theta) and not model.ground_measured:
+            warnings.append(
+                "The ground seems to be moving, which makes the loads less certain. "
+                "An accelerometer on floor 0 would measure it."
+            )
+        gains = theta[model.gain] - np.median(theta[model.gain])
+        warnings += [
+            f"Sensor {sensor.name!r} seems to read {np.exp(gain):.2f} times what the others imply, "
+            "and is corrected. Check its scale and its floor's mass."
+            for sensor, gain in zip(model.setup.sensors, gains, strict=True)
+            if abs(gain) > _NOTABLE_GAIN
+        ]
+    if identifier.starved:
+        warnings.append(
+            "No floor sensor gave a usable segment, so the parameters are held. A sensor must "
+            f"vary, and miss no more than {MOST_MISSING:.0%} of its samples."
+        )
+    elif identifier.evidence and model.identify and not identifier.excited:
+        warnings.append("The building is too still to identify; the parameters are held.")
+    return tuple(warnings)
