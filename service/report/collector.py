@@ -40,7 +40,7 @@ class Report:
         self._end: float | None = None
         self._parameters: list[ParameterRow] = []
         self._rows_seen, self._stride = 0, 1
-        self._convergence: list[tuple[float, bool]] = []  # at each change: thinning would move it
+        self._turns: list[ParameterRow] = []  # where `converged` changed: never thinned away
         self._alarms: dict[str, Alarm] = {}
         self._raised: Counter[str] = Counter()
 
@@ -67,10 +67,6 @@ class Report:
             "start": self._start,
             "end": self._end,
             "settling": self._settling,
-            "convergence": {
-                "time": [time for time, _ in self._convergence],
-                "converged": [converged for _, converged in self._convergence],
-            },
             "peaks": {
                 name: {measure: values[columns] for measure, values in measures.items()}
                 for name, columns in self._columns.items()
@@ -85,8 +81,8 @@ class Report:
 
     def _add_parameters(self, row: ParameterRow) -> None:
         """Keep rows at an even stride, and always the latest."""
-        if not self._convergence or self._convergence[-1][1] != row.parameters.converged:
-            self._convergence.append((row.time, row.parameters.converged))
+        if not self._turns or self._turns[-1].parameters.converged != row.parameters.converged:
+            self._turns.append(row)
         if (self._rows_seen - 1) % self._stride:
             self._parameters.pop()
         self._parameters.append(row)
@@ -106,10 +102,11 @@ class Report:
         ]
 
     def _parameter_block(self) -> dict[str, Any]:
-        rows = [row.parameters.fields() for row in self._parameters]
+        kept = sorted(dict.fromkeys(self._turns + self._parameters), key=lambda row: row.time)
+        rows = [row.parameters.fields() for row in kept]
         block: dict[str, Any] = {
-            "time": [row.time for row in self._parameters],
-            "converged": [row.parameters.converged for row in self._parameters],
+            "time": [row.time for row in kept],
+            "converged": [row.parameters.converged for row in kept],
         }
         for name in rows[0] if rows else ():
             by_mode = name.startswith(("frequency", "damping_ratio"))

@@ -1,4 +1,7 @@
 import json
+import re
+import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,3 +83,17 @@ def test_impossible_settings_name_their_cause_and_write_nothing(
     assert run(*flags) == 2
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_the_manuals_examples_run(tmp_path, monkeypatch, capsys):
+    root = Path(__file__).resolve().parents[2]
+    blocks = dict(
+        re.findall(r"```(\w+)\n(.*?)```", (root / "docs/simulator.md").read_text("utf-8"), re.S)
+    )
+    (tmp_path / "examples").symlink_to(root / "examples")
+    monkeypatch.chdir(tmp_path)
+    for line in blocks["sh"].replace("--seconds 600", "--seconds 20").splitlines():
+        assert main(shlex.split(line)[1:]) == 0
+    assert (tmp_path / "sim/results/report.html").exists()
+    exec(blocks["python"], {})
+    assert "(3000, " in capsys.readouterr().out

@@ -1,5 +1,6 @@
 // Lay out a replay's report from the dashboard's own parts.
 
+import { rowAt } from "../../dashboard/static/blocks.js";
 import { Chart } from "../../dashboard/static/charts/chart.js";
 import { driftProfile, loadProfile } from "../../dashboard/static/charts/profiles.js";
 import { responseSeries } from "../../dashboard/static/charts/series.js";
@@ -9,7 +10,7 @@ import { alarmTable, alarmTimes } from "../../dashboard/static/page/alarms.js";
 import { sensorHealth } from "../../dashboard/static/page/sensors.js";
 import { structureCards } from "../../dashboard/static/page/structure.js";
 import { frequencyTile, responseTiles } from "../../dashboard/static/page/tiles.js";
-import { blindSpots, convergenceBadge, overlaps, spanNotices, trustNotices, unconvergedSpans } from "../../dashboard/static/page/trust.js";
+import { blindSpots, convergenceBadge, overlaps, spanNotices, spansFor, trustNotices, unconvergedSpans } from "../../dashboard/static/page/trust.js";
 import { setTheme, systemTheme } from "../../dashboard/static/theme.js";
 
 const data = JSON.parse(document.getElementById("data").textContent);
@@ -18,8 +19,8 @@ const [units, floors, limits] = [unitsFor(building), building.structure.heights.
 const BY_FLOOR = ["load", "displacement", "velocity", "acceleration", "drift"];
 const partial = status.static_observed === false ? " Dynamic part only." : "";
 const sizes = (field) => peaks[field].peak.map((value) => value && Math.abs(value));
-const unconverged = unconvergedSpans(building, data.convergence, status);
-const atPeak = (field, index) => ({ std: peaks[field].peak_std[index], doubtful: overlaps(unconverged, peaks[field].peak_time[index]) });
+const unconverged = unconvergedSpans(building, parameters, status);
+const atPeak = (field, index) => ({ std: peaks[field].peak_std[index], doubtful: overlaps(spansFor(unconverged, field), peaks[field].peak_time[index]) });
 const peak = (field, index) => uncertain(peaks[field].peak[index], atPeak(field, index).std, units[field]);
 
 function profileCard(title, note, figure, options) {
@@ -42,7 +43,7 @@ function seriesCard(title, fields) {
     const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
     const view = { start, end, estimates: block };
     const marked = alarmTimes(alarms, "drift", "comfort");
-    chart.show([block], (colours) => responseSeries(colours, { view, field, unit: units[field], limit, alarms: marked, unconverged }));
+    chart.show([block], (colours) => responseSeries(colours, { view, field, unit: units[field], limit, alarms: marked, unconverged: spansFor(unconverged, field) }));
     const whole = field === "velocity" || field === "acceleration";
     note.textContent = `Peak ${peak(field, index)} at ${moment(peaks[field].peak_time[index])}.${whole ? "" : partial}`;
   }
@@ -97,8 +98,8 @@ document.querySelector("main").replaceChildren(
     element("p.muted", {}, describe(building)),
     element("p.muted", {}, `Swayline report on ${duration(end - start)} of record, from ${moment(start)} to ${moment(end)}.`),
   ),
-  element("div.notices", {}, verdict(), trustNotices(building, status), spanNotices({ start, end }, unconverged, alarms)),
-  element("div.tiles", {}, responseTiles({ floors, units, peaks: sizes, atPeak, status }), frequencyTile(building, { parameters, end }, status.baseline, units)),
+  element("div.notices", {}, verdict(), trustNotices(building, status, rowAt(parameters, -1)), spanNotices({ start, end }, unconverged, alarms)),
+  element("div.tiles", {}, responseTiles({ floors, units, peaks: sizes, atPeak, status }), frequencyTile(building, { parameters, end }, status, units)),
   element(
     structure.profile ? "div.grid" : "div.grid.no-storeys",
     {},

@@ -13,7 +13,8 @@ def browser():
 
 @pytest.fixture(scope="module")
 def service(browser, tmp_path_factory):
-    with serve(tmp_path_factory.mktemp("dashboard")) as server:
+    # A small history, so that a long record's start is soon left to the statistics.
+    with serve(tmp_path_factory.mktemp("dashboard"), history_bytes=2_000_000) as server:
         yield server
 
 

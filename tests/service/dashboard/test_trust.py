@@ -94,9 +94,12 @@ def test_the_past_keeps_the_doubts_that_the_present_has_lost(page, client):
     expect(page.get_by_role("status")).to_contain_text("drift-1 (dead)")
     rows = site.get("parameters/history")
     converged = rows["time"][rows["converged"].index(True)]
-    for label in ("Base shear", "Stiffness over time"):
-        span = [seconds(edge) for edge in wait_until(lambda name=label: shaded(page, name))[0]]
-        assert span == pytest.approx([site.start, converged], abs=0.1)
+    storeys, loads = (
+        [seconds(edge) - site.start for edge in wait_until(lambda at=label: shaded(page, at))[0]]
+        for label in ("Stiffness over time", "Base shear")
+    )
+    assert storeys == pytest.approx([0, converged - site.start], abs=0.1)
+    assert loads[0] < 0.1 < loads[1] <= storeys[1]
 
 
 def test_the_filters_first_instants_are_not_shown_as_peaks(page):
@@ -112,3 +115,23 @@ def test_the_filters_first_instants_are_not_shown_as_peaks(page):
     load[50, 2], std[50, 2] = 50, 40  # uncertain, but no transient
     block = {"time": time.tolist(), "load": load.tolist(), "load_std": std.tolist()}
     assert page.evaluate(peaks, block) == [1, 50, 50]
+
+
+def test_a_tower_with_few_sensors_has_sound_frequencies_and_doubtful_storeys(page, client):
+    structure = {"type": "shear", "masses": [2.4e6] * 30, "heights": [4.4] * 30}
+    structure |= {"stiffnesses": [6e9] * 30, "damping": {"type": "modal", "ratio": 0.01}}
+    sensors = [
+        {"name": "gnss", "quantity": "displacement", "floor": 30, "noise": 1e-4},
+        {"name": "roof", "quantity": "acceleration", "floor": 30, "noise": 1e-4},
+    ]
+    tower = frame("tower", structure=structure, sample_rate=5)
+    Site(client, tower.model_copy(update={"sensors": sensors})).send(600).show(page)
+    expect(page.get_by_role("status")).to_contain_text("single storeys have not converged")
+    expect(region(page, "Modes")).to_contain_text("Frequencies settled")
+    expect(region(page, "Stiffness by storey")).to_contain_text("Not converged")
+    expect(tile(page, "Peak drift")).to_contain_text("Not converged")
+    expect(tile(page, "Base shear")).to_contain_text("MN")
+    expect(tile(page, "Base shear")).not_to_contain_text("Not converged")
+    assert len(trace(page, "Floor loads", "Latest")["x"]) == 30
+    assert page.locator(".elevation .slabs").get_attribute("d").count("M") == 31
+    assert page.locator(".elevation .arrows").get_attribute("d").count("M") <= 24

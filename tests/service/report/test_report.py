@@ -96,6 +96,15 @@ def test_parameter_rows_are_thinned_evenly_between_the_first_and_the_last(tmp_pa
     assert len(set(np.diff(times[:-1]))) <= 1
 
 
+def test_thinning_keeps_a_short_spell_without_convergence(tmp_path):
+    report, one = Report(frame("long")), np.ones(3)
+    rows = [Parameters(time, one, one, one, one, converged=time != 1001) for time in range(3000)]
+    report.add(Results(parameters=[ParameterRow(row.sample, row) for row in rows]))
+    block = embedded(report, tmp_path / "report.html")["parameters"]
+    spell = block["converged"].index(False)
+    assert block["time"][spell : spell + 2] == [1001, 1002]
+
+
 def test_a_flood_of_one_kind_of_alarm_is_counted_and_hides_no_other(tmp_path):
     report = Report(frame("noisy"))
     for time in range(1000):

@@ -1,7 +1,7 @@
 // Alarms: a notice for each open one, and the table of recent ones.
 
 import { badge, caption, element, notice, table } from "../dom.js";
-import { capital, duration, moment, plural, quantity, sentence } from "../format.js";
+import { capital, duration, moment, plural, sentence, uncertain } from "../format.js";
 
 const MOST_NOTICES = 3;
 
@@ -24,7 +24,7 @@ export function alarmTable(alarms, units, actions) {
   if (!alarms.length) return caption("No alarm has been raised.");
   const ordered = alarms.toSorted((a, b) => isOpen(b) - isOpen(a) || b.time - a.time);
   const rows = ordered.map((alarm) => {
-    const peak = alarm.peak && ` Peak ${quantity(alarm.peak, alarm.kind === "drift" ? units.drift : units.acceleration)}.`;
+    const peak = alarm.peak && ` Peak ${uncertain(alarm.peak, alarm.peak_std, alarm.kind === "drift" ? units.drift : units.acceleration)}.`;
     const lasted = isOpen(alarm) ? "" : `, for ${duration(alarm.cleared - alarm.time)}`;
     const words = [sentence(alarm.message), peak, " ", element("span.caption", {}, `At ${moment(alarm.time)}${lasted}.`)];
     return [

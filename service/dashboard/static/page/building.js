@@ -1,7 +1,7 @@
 // One building's page: its cards, and which span of time they show.
 
 import { download, post } from "../api.js";
-import { emptyBlock } from "../blocks.js";
+import { emptyBlock, rowAt } from "../blocks.js";
 import { badge, button, caption, card, element, fill, notice } from "../dom.js";
 import { describe, moment, sentence, unitsFor } from "../format.js";
 import { alarmNotices, alarmTable } from "./alarms.js";
@@ -88,7 +88,7 @@ export function showBuilding(main, signal, building, access, reload) {
       stateNotices(feed.state, status),
       alarmNotices(feed.alarms),
       past ? spanNotices(past, unconverged, feed.alarms) : [],
-      started ? trustNotices(building, status) : [],
+      started ? trustNotices(building, status, rowAt(feed.parameters, -1)) : [],
     );
     responses.update({ ...shown, lag: 1.5 * (feed.interval + pause / 1000) });
     structure.update(shown);

@@ -9,7 +9,7 @@ import { capital, duration, known } from "../format.js";
 import { alarmTimes } from "./alarms.js";
 import { Elevation } from "./elevation.js";
 import { frequencyTile, responseTiles } from "./tiles.js";
-import { overlaps } from "./trust.js";
+import { overlaps, spansFor } from "./trust.js";
 
 const MOTIONS = ["displacement", "velocity", "acceleration", "drift", "load"];
 
@@ -36,14 +36,14 @@ export function responseCards(building, units, signal, redraw) {
     const [field, index] = [kind.value, Number(floor.value)];
     const marked = alarmTimes(alarms, "drift", "comfort");
     const limit = { drift: limits.drift?.[index], acceleration: limits.comfort }[field];
-    const inputs = [estimates, marked.length, `${limits.drift}`, `${unconverged}`];
+    const inputs = [estimates, marked.length, `${limits.drift}`, `${Object.values(unconverged).join(";")}`];
     const peaks = (name) => range(name).peak;
     // A peak that only the statistics hold has no std, and its time is known only to be in the range.
     const atPeak = (name, i) => {
       const [values, stds] = [name, `${name}_std`].map((key) => column(estimates[key], name === "base_shear" ? undefined : i));
       const at = values.findIndex((value) => Math.abs(value) === peaks(name)[i]);
       const when = at < 0 ? [view.start, estimates.time[0] ?? view.end] : [estimates.time[at]];
-      return { std: stds[at], doubtful: overlaps(unconverged, ...when) };
+      return { std: stds[at], doubtful: overlaps(spansFor(unconverged, name), ...when) };
     };
 
     const [sway, load] = [range("displacement"), range("load")];
@@ -58,9 +58,9 @@ export function responseCards(building, units, signal, redraw) {
     drifts.show(inputs, (colours) =>
       driftProfile(colours, { floors, unit: units.drift, peak: drift, std: drift.map((_, i) => atPeak("drift", i).std), limit: limits.drift }),
     );
-    shear.show(inputs, (colours) => responseSeries(colours, { view, field: "base_shear", unit: units.base_shear, alarms: marked, unconverged }));
+    shear.show(inputs, (colours) => responseSeries(colours, { view, field: "base_shear", unit: units.base_shear, alarms: marked, unconverged: unconverged.modes }));
     motion.show([...inputs, field, index], (colours) =>
-      responseSeries(colours, { view, field, index, unit: units[field], limit, alarms: marked, unconverged }),
+      responseSeries(colours, { view, field, index, unit: units[field], limit, alarms: marked, unconverged: spansFor(unconverged, field) }),
     );
 
     const measured = building.sensors.some((sensor) => sensor.floor === index + 1 && sensor.quantity === field && !faulty.has(sensor.name));
@@ -68,8 +68,8 @@ export function responseCards(building, units, signal, redraw) {
     fill(driftNote, `The peak of ${span}.${limits.drift || !drift.length ? "" : " No limit is set."}${partial}`);
     fill(shearNote, `The sum of the floor loads.${partial}`);
     fill(motionNote, measured ? "A sensor measures this." : "No sensor measures this: it is estimated from the others.", field === "acceleration" || field === "velocity" ? "" : partial);
-    const latest = row && { ...row, doubtful: overlaps(unconverged, row.time) };
-    fill(tiles, responseTiles({ floors, units, peaks, atPeak, status, row: latest }), frequencyTile(building, view, status.baseline, units));
+    const latest = row && { ...row, doubtful: overlaps(unconverged.modes, row.time) };
+    fill(tiles, responseTiles({ floors, units, peaks, atPeak, status, row: latest }), frequencyTile(building, view, status, units));
   }
 
   return {

@@ -4,7 +4,7 @@ import { badge, caption, prose, table } from "../dom.js";
 import { capital, count, duration, number, plural, quantity } from "../format.js";
 
 // A sensor with one of the milder faults is corrected and still used.
-const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm" };
+const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm", unresponsive: "alarm", misscaled: "alarm" };
 
 export function faultySensors(status) {
   const faulty = Object.entries(status.sensors ?? {}).filter(([, health]) => TONES[health.status] === "alarm");

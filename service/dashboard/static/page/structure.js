@@ -6,7 +6,7 @@ import { stiffnessProfile } from "../charts/profiles.js";
 import { parameterSeries, spectrum } from "../charts/series.js";
 import { caption, card, element, fill, numbered, select, table } from "../dom.js";
 import { Z95, change, number, uncertain } from "../format.js";
-import { convergenceBadge, identifies } from "./trust.js";
+import { convergenceBadge, identifies, modesSettled, spansFor } from "./trust.js";
 
 const MOST_MODES = 10;
 
@@ -38,10 +38,10 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     if (weak && !chosen) storey.value = weak - 1;
     for (const option of row ? [...frequencyMode.options, ...dampingMode.options] : []) option.hidden = option.index >= row.frequency.length;
 
-    const inputs = [block, `${baseline?.frequency}`, losses.length, flagged.size];
+    const inputs = [block, `${baseline?.frequency}`, losses.length, flagged.size, status.model?.fits];
     const over = (chart, field, choice, more) => {
       const index = Number(choice.value);
-      const options = { block, field, index, unit: units[field], baseline: baseline?.[field]?.[index], unconverged, ...more };
+      const options = { block, field, index, unit: units[field], baseline: baseline?.[field]?.[index], unconverged: spansFor(unconverged, field), ...more };
       chart.show([...inputs, index], (colours) => parameterSeries(colours, options));
     };
     const times = (keep) => losses.filter(keep).map(({ time }) => time);
@@ -53,7 +53,8 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     );
     spectra.show([measured, sensor.value], (colours) => spectrum(colours, { spectra: measured, sensor: building.sensors[sensor.value], missing }));
 
-    for (const progress of [storeyProgress, modeProgress]) fill(progress, row && convergenceBadge(building, row.converged));
+    fill(storeyProgress, row && convergenceBadge(building, row.converged));
+    fill(modeProgress, row && convergenceBadge(building, row.converged, modesSettled(building, row, status)));
     fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline) : "The model's values: nothing here is measured.");
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
     fill(baselineNote, rayleigh(row), identifies(building) && !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");

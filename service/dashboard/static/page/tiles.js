@@ -3,7 +3,7 @@
 import { rowAt } from "../blocks.js";
 import { badge, tile } from "../dom.js";
 import { capital, change, known, moment, number, quantity, withInterval } from "../format.js";
-import { convergenceBadge, identifies } from "./trust.js";
+import { convergenceBadge, identifies, modesSettled } from "./trust.js";
 
 const HELD = 900; // s after which a parameter row is too old to pass for the present
 
@@ -41,13 +41,14 @@ export function responseTiles({ floors, units, peaks, atPeak, status, row }) {
   ];
 }
 
-export function frequencyTile(building, { parameters, end }, baseline, units) {
+export function frequencyTile(building, { parameters, end }, status, units) {
+  const { baseline } = status;
   const row = rowAt(parameters, -1);
   const value = row?.frequency[0];
   const notes = [
     row && baseline && `${change(value, baseline.frequency[0])} from the baseline`,
     identifies(building) && end - row?.time > HELD && `as of ${moment(row.time)}`,
   ].filter(Boolean);
-  const state = row && !row.converged && convergenceBadge(building, false);
+  const state = row && !modesSettled(building, row, status) && convergenceBadge(building, false);
   return tile("First frequency", ...withInterval(value, row?.frequency_std[0], units.frequency), notes.join(", "), state);
 }

@@ -1,35 +1,63 @@
 // What a reader must know before trusting the numbers. Reports say the same as the dashboard.
 
+import { rowAt } from "../blocks.js";
 import { badge, notice } from "../dom.js";
 import { moment, sentence } from "../format.js";
 
 const MOST_NAMES = 5;
+const [TIGHT_FREQUENCY, LOOSE_STOREY] = [0.01, 0.05]; // relative stds, as the method judges convergence
 
 export const identifies = (building) => Boolean(building.estimator.identify);
 
-export function convergenceBadge(building, converged) {
+export function convergenceBadge(building, converged, settled = false) {
   if (!identifies(building)) return badge("idle", "As given");
-  return converged ? badge("good", "Converged") : badge("warning", "Not converged");
+  if (converged) return badge("good", "Converged");
+  return settled ? badge("good", "Frequencies settled") : badge("warning", "Not converged");
 }
 
-/** The [from, to] spans in which estimates rested on parameters that had not converged. */
-export function unconvergedSpans(building, { time, converged }, status) {
-  if (!identifies(building)) return [];
-  if (!time.length) return status.converged ? [] : [[-Infinity, Infinity]];
-  const spans = [];
-  time.forEach((from, i) => {
-    if (converged[i]) return;
-    const to = time[i + 1] ?? Infinity;
-    if (i && !converged[i - 1]) spans.at(-1)[1] = to;
-    else spans.push([i ? from : -Infinity, to]);
-  });
-  return spans;
+/** Whether all but single storeys is known. A tall building with few sensors may get no further. */
+export function modesSettled(building, row, status) {
+  if (!row || row.converged) return Boolean(row);
+  const loose = row.stiffness?.some((value, i) => row.stiffness_std[i] >= LOOSE_STOREY * value);
+  const tight = row.frequency_std[0] < TIGHT_FREQUENCY * row.frequency[0];
+  return Boolean(loose) && tight && status.model?.fits === true && building.estimator.method === "latent-force";
 }
+
+/** The [from, to] spans in which single `storeys` had not converged, and in which not even the `modes` had. */
+export function unconvergedSpans(building, block, status) {
+  const { time } = block;
+  const spansOf = (sound) => {
+    if (!identifies(building)) return [];
+    if (!time.length) return status.converged ? [] : [[-Infinity, Infinity]];
+    const spans = [];
+    time.forEach((from, i) => {
+      if (sound(rowAt(block, i))) return;
+      const to = time[i + 1] ?? Infinity;
+      if (spans.at(-1)?.[1] === from) spans.at(-1)[1] = to;
+      else spans.push([i ? from : -Infinity, to]);
+    });
+    return spans;
+  };
+  return { storeys: spansOf((row) => row.converged), modes: spansOf((row) => modesSettled(building, row, status)) };
+}
+
+/** Those of the spans that put a field in doubt. */
+export const spansFor = (unconverged, field) => (field === "drift" || field === "stiffness" ? unconverged.storeys : unconverged.modes);
 
 export const overlaps = (spans, start, end = start) => spans.some(([from, to]) => from <= end && start < to);
 
-/** Of the model and the sensors as they are now. */
-export function trustNotices(building, status) {
+function parameterNotice(building, row, status) {
+  if (!identifies(building)) {
+    return notice("warning", "Parameters are not identified.", "Stiffness, frequencies and damping are the model's, as given, and the loads are only as right as they are.");
+  }
+  if (row && !row.converged && modesSettled(building, row, status)) {
+    return notice("warning", "Frequencies have settled, but single storeys have not converged.", "These sensors and the data so far do not fix each storey: its stiffness and drift lean on the starting model.");
+  }
+  return notice("warning", "Parameters have not converged.", "The data have not yet fixed them all: those with a wide interval still lean on the starting model, and so do the loads.");
+}
+
+/** Of the model and the sensors as they are now. `row` has the latest parameters. */
+export function trustNotices(building, status, row) {
   const doubts = [...new Set(status.model?.warnings)];
   const misfit = doubts.some((text) => text.includes("does not fit"));
   const unobserved = status.static_observed === false;
@@ -43,10 +71,7 @@ export function trustNotices(building, status) {
     ...doubts.map(sentence).map((text) => notice("warning", ...text.split(/(?<=\.) (.*)/s, 2))),
     unobserved &&
       notice("warning", "The static load is not observed.", "Loads, displacement and drift show the dynamic part only, so their true peaks can be larger. It takes a working displacement or drift sensor, and a method that reads it."),
-    !status.converged &&
-      (identifies(building)
-        ? notice("warning", "Parameters have not converged.", "The data have not yet fixed them all: those with a wide interval still lean on the starting model, and so do the loads.")
-        : notice("warning", "Parameters are not identified.", "Stiffness, frequencies and damping are the model's, as given, and the loads are only as right as they are.")),
+    !status.converged && parameterNotice(building, row, status),
     ...[...new Set(status.stream?.warnings)].map((text) => notice("info", "", sentence(text))),
     layout.length > 0 && notice("info", "Limits of these sensors and this method.", layout.map(sentence).join(" ")),
   ].filter(Boolean);
@@ -54,12 +79,13 @@ export function trustNotices(building, status) {
 
 /** Of a span of the past, which the present status does not speak for. */
 export function spanNotices({ start, end }, unconverged, alarms) {
-  const until = unconverged.findLast((span) => overlaps([span], start, end))?.[1];
+  const lastOf = (spans) => spans.findLast((span) => overlaps([span], start, end))?.[1];
+  const until = [unconverged.storeys, unconverged.modes].map(lastOf).find((time) => time < Infinity);
   const faults = alarms.filter(({ sensor, time, cleared }) => sensor && overlaps([[time, cleared ?? Infinity]], start, end));
   const names = [...new Set(faults.map(({ sensor, fault }) => `${sensor} (${fault})`))];
   const listed = names.slice(0, MOST_NAMES).join(", ") + (names.length > MOST_NAMES ? " and more" : "");
   return [
-    until < Infinity &&
+    until !== undefined &&
       notice("warning", "Part of this rests on parameters that had not converged.", `It is shaded in the charts, and ends at ${moment(until)}.`),
     names.length > 0 &&
       notice("warning", "Sensors were faulty in this time.", `${listed}. While no displacement or drift sensor works, results lack their static part.`),
