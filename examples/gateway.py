@@ -9,6 +9,7 @@ from estimators.simulation import Simulator, Wind
 from service.building import Building
 from service.gateway import Gateway
 
+MG, MM = 0.00980665, 0.001  # the sensors' units in building.json
 url = sys.argv[1] if sys.argv[1:] else "http://127.0.0.1:8000"
 building = json.loads(Path(__file__).with_name("building.json").read_text())
 logger = Simulator(Building(**building).setup, Wind(speed=20))  # stands in for your hardware
@@ -18,6 +19,6 @@ with Gateway(url, building["id"], building["sample_rate"]) as gateway:
     start = time.time()
     while True:
         time.sleep(0.5)
-        first, roof, sway = logger.advance(25).samples.T  # in SI units
-        gateway.add(start, {"first": first * 101.97, "roof": roof * 101.97, "sway": sway * 1000})
+        first, roof, sway = logger.advance(25).samples.T
+        gateway.add(start, {"first": first / MG, "roof": roof / MG, "sway": sway / MM})
         start += 0.5

@@ -1,5 +1,6 @@
 """miniSEED 2 and 3, through the optional pymseed."""
 
+import logging
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,9 @@ from service.records.columns import is_meant_for, wanted_name
 from service.records.text import open_bytes
 from service.records.tracks import RecordError, Rows, Track
 
+log = logging.getLogger(__name__)
+
+_FLOAT_ENCODINGS = (4, 5)
 _SIGNATURE = re.compile(rb"MS\x03|[\d \0]{6}[DRQM][ \0][\w \0-]{12}.{0,10}[\0-\x08]", re.DOTALL)
 
 
@@ -23,7 +27,8 @@ def is_miniseed(head: bytes) -> bool:
 
 
 def open_miniseed(path: Path, sensors: Sequence[Channel]) -> list[Track]:
-    sources = sorted({record.sourceid for record, _ in _records(path) if record.samprate > 0})
+    encodings = {r.sourceid: r.encoding for r, _ in _records(path) if r.samprate > 0}
+    sources = sorted(encodings)
     meant = [sensor for sensor in sensors if is_meant_for(sensor, path)]
     chosen: dict[str, str] = {}
     for sensor in sensors:
@@ -41,6 +46,14 @@ def open_miniseed(path: Path, sensors: Sequence[Channel]) -> list[Track]:
                 path,
                 f"sensors {chosen[hits[0]]!r} and {sensor.name!r} would both read {_listed(hits)}; "
                 "give each its own `column` or `file`",
+            )
+        in_counts = hits and encodings[hits[0]] not in _FLOAT_ENCODINGS
+        if in_counts and sensor.scale == 1 and sensor.unit is None:
+            log.warning(
+                "%s: sensor %r is recorded in counts and has no `scale`, so a count is read as "
+                "one SI unit; give it the `scale` that turns counts into its unit",
+                path,
+                sensor.name,
             )
     if not chosen:
         raise RecordError(

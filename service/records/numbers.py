@@ -14,8 +14,8 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.A
 # 1,234 could be either mark; 0,234, 1,23 and 1234,567 can only be decimals.
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
-    ".": re.compile(r"([-+]?[1-9]\d{0,2}(?:[,' ’]\d{3})+)(\.\d*)?"),
-    ",": re.compile(r"([-+]?[1-9]\d{0,2}(?:[.' ’]\d{3})+)(,\d*)?"),
+    ".": re.compile(r"([-+]?[1-9]\d{0,2}([,' ’])\d{3}(?:\2\d{3})*)(\.\d*)?"),
+    ",": re.compile(r"([-+]?[1-9]\d{0,2}([.' ’])\d{3}(?:\2\d{3})*)(,\d*)?"),
 }
 _NAMES = {".": "point", ",": "comma"}
 
@@ -38,7 +38,7 @@ def is_number(cell: str) -> bool:
 def _plain(text: str, mark: str) -> str | None:
     """The number as Python writes it, if it is one under this decimal mark."""
     if grouped := _GROUPED[mark].fullmatch(text):
-        text = re.sub(r"[.,' ’]", "", grouped[1]) + (grouped[2] or "")
+        text = re.sub(r"[.,' ’]", "", grouped[1]) + (grouped[3] or "")
     elif ("," if mark == "." else ".") in text:
         return None
     text = text.replace(",", ".").replace("d", "e")

@@ -132,7 +132,7 @@ def test_measured_labview_with_uneven_times_is_refused(shared):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_measured_miniseed(shared, version):
+def test_measured_miniseed(shared, version, caplog):
     pymseed = pytest.importorskip("pymseed")
     path = shared / "data" / "loggers" / f"testdata-3channel-signal.mseed{version}"
     traces = pymseed.MS3TraceList.from_file(str(path), unpack_data=True)
@@ -140,3 +140,7 @@ def test_measured_miniseed(shared, version):
     assert table.shape == (4200, 3)
     found = read(building("LH1", "LH2", "LHZ", rate=1), path)
     assert_reads_as(found, table, 1267253400.069539, rate=1)
+    assert "'LHZ' is recorded in counts and has no `scale`" in caplog.text
+    caplog.clear()
+    read(building(*raw("LHZ"), rate=1), path)
+    assert not caplog.text

@@ -113,6 +113,11 @@ def test_one_column_with_decimal_commas_is_not_two_columns(tmp_path):
         assert_reads_as(read(building("roof"), save(tmp_path, [header, *body])), table)
 
 
+def test_a_space_between_thousands_shows_that_the_comma_is_decimal(tmp_path):
+    path = save(tmp_path, ["roof;drift 1", "251,460;1 002 530,843", "-1 000,500;7,250"])
+    assert_reads_as(read(building(), path), np.array([[251.46, 1002530.843], [-1000.5, 7.25]]))
+
+
 def test_columns_with_no_header_are_chosen_by_number(tmp_path):
     spec = building({"name": "a", "column": "3"}, {"name": "b", "column": "2"})
     times = [f"{5 + i / 50:.2f}" for i in range(60)]
