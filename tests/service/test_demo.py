@@ -37,7 +37,7 @@ def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monk
         assert (rows["converged"][0], rows["converged"][minute]) == (False, True)
         (alarm,) = client.get("/alarms").json()["alarms"]
         assert (alarm["kind"], alarm["storey"]) == ("stiffness", demo.WEAK_STOREY)
-        assert alarm["time"] - rows["time"][0] > demo.WEAKENS_AT
+        assert 0 < alarm["time"] - rows["time"][0] - demo.WEAKENS_AT < 60
     assert server.process.returncode == 0
     assert not list(tmp_path.iterdir())
 
