@@ -18,6 +18,7 @@ from service.pipeline.results import Block, Frames, ParameterRow, Results
 
 _JOLT_PERIODS = 6  # that a method takes to get over an offset it could not model
 _FORGET_PERIODS = 100  # a gap this long leaves nothing of the motion before it
+_OUTAGE_SECONDS = 30  # long enough for a logger to have been restarted
 
 
 class EstimationError(RuntimeError):
@@ -32,6 +33,7 @@ class Chain:
         self._gains = np.array([sensor.gain for sensor in building.sensors])
         self._frequency = float(building.dynamics.frequencies[0])
         self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
+        self._outage = _OUTAGE_SECONDS * building.sample_rate
         self._shift: int | None = None  # grid row less the estimator's count of samples
 
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
@@ -109,9 +111,11 @@ class Chain:
 
     def _interrupt(self, row: int, gap: int, grid: Grid, results: Results) -> None:
         """The sample at `row` comes so many samples after the last one."""
+        assert self._shift is not None
+        outage = row - self._shift - self.estimator.samples_seen > self._outage
         self._publish(self.estimator.skip(gap), grid, results)
         self._shift = row - self.estimator.samples_seen
-        self.cleaner.interrupt()
+        self.cleaner.interrupt(outage=outage)
         self.alarms.motion.settle(row)
 
     def _publish(self, estimates: Estimates, grid: Grid, results: Results) -> None:

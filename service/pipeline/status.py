@@ -29,7 +29,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
             "misfit": _number(diagnostics.misfit),
             "warnings": list(diagnostics.warnings),
         },
-        "stream": _stream(building, aligner),
+        "stream": _stream(building, aligner, diagnostics.model_fits),
         "baseline": alarms.stiffness.baseline,
         "limits": {
             "drift": None if drift[0] is None else drift,
@@ -44,7 +44,7 @@ def _number(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def _stream(building: Building, aligner: Aligner) -> dict[str, Any]:
+def _stream(building: Building, aligner: Aligner, fits: bool | None) -> dict[str, Any]:
     counters = aligner.context.counters
     gateways = [_gateway(building, source) for source in aligner.sources if source.clock]
     warnings = []
@@ -61,6 +61,11 @@ def _stream(building: Building, aligner: Aligner) -> dict[str, Any]:
                 f"{who} is sending samples from {gateway['behind']:.4g} s before its newest, "
                 "which are not used: they are sent again, or its clock was set back."
             )
+    if len(gateways) > 1 and fits is not None and not fits:
+        warnings.append(
+            "The model does not fit, and the samples come from several gateways. Check that "
+            "their clocks agree: a constant error of one of them cannot be seen or corrected."
+        )
     if counters.clock_steps:
         warnings.append(
             f"A gateway's clock jumped ({counters.clock_steps} in all). Where it stepped back, "

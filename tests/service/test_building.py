@@ -1,5 +1,6 @@
 import json
 import re
+from pathlib import Path
 
 import pytest
 from pydantic import ValidationError
@@ -153,3 +154,9 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(UserError, match=f"(?s){re.escape(name)}.*{cause}"):
         load_building(tmp_path / name)
+
+
+def test_the_manuals_example_is_a_building(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "buildings.md").read_text(encoding="utf-8")
+    (tmp_path / "b.toml").write_text(manual.split("```toml")[1].split("```")[0])
+    assert load_building(tmp_path / "b.toml").sensors[0].full_scale == pytest.approx(2 * 9.80665)

@@ -110,8 +110,9 @@ class Cleaner:
         channels["raw_resolution"] = np.where(np.isfinite(resolution), resolution, 0)
         channels["resolution"] = np.maximum(channels["resolution"], channels["raw_resolution"])
 
-    def interrupt(self) -> None:
+    def interrupt(self, *, outage: bool) -> None:
         """The next samples do not continue the last ones."""
+        self._channels["was_away"] = np.maximum(self._channels["was_away"], outage)
         self._channels["unused"] += self._timing["memory"]
         self._channels["doubts"] = 0
 

@@ -113,6 +113,10 @@ _CHANNEL = (
     "window_count",
     "window_sum",  # of the samples less `settled`
     "window_squares",
+    "was_away",  # 1 after a fault or an outage, in which the power may have been cut
+    "trial_count",  # samples withheld since, to measure the offset
+    "trial_sum",  # of them less `settled`
+    "trial_squares",
     "shifted",  # windows in a row whose mean was off, signed
 )
 # Those that change with every packet of a healthy stream come first, and are saved apart.

@@ -31,7 +31,7 @@ def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: R
     c.window_sum += x - c.settled
     c.window_squares += (x - c.settled) ** 2
     if c.window_count >= timing.window:
-        _end_window(c, sensor, timing, scene.row)
+        _end_window(c, sensor, timing, scene)
     # Early on the test is made more often, so that the estimator sees little of a large offset.
     early = c.count < timing.window and c.count % timing.period == 0
     if (early or not c.window_count) and not c.removing and not _is_learning(c, timing):
@@ -42,6 +42,29 @@ def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: R
     if c.removing:
         c.removed = c.offset - c.kept
     return float(x - c.removed)
+
+
+@compiled
+def is_on_trial(c: Record, x: float, timing: Record, row: float) -> bool:
+    """Whether to withhold a sample of a sensor that may have come back with another offset."""
+    if not c.trial_count:
+        away, c.was_away = c.was_away, 0
+        far = (x - c.level) ** 2 > 9 * (c.power + c.resolution**2)
+        if c.count <= timing.window or not (away or (far and c.unused >= timing.memory)):
+            return False
+    c.trial_count += 1
+    c.trial_sum += x - c.settled
+    c.trial_squares += (x - c.settled) ** 2
+    if c.trial_count >= 2 * timing.period:
+        shift = c.trial_sum / c.trial_count
+        variance = max(c.trial_squares / c.trial_count - shift**2, 0.0)
+        if shift**2 > variance / 3 + c.resolution**2:
+            keep(c, c.offset, timing)
+            take_step(c, c.settled + shift, c.trial_count, timing, row)
+            c.level = c.high = c.low = c.offset
+        c.last, c.power = x, max(c.power, variance)
+        c.unused = c.trial_count = c.trial_sum = c.trial_squares = 0
+    return True
 
 
 @compiled
@@ -73,7 +96,7 @@ def _chance_mean(variance: float, samples: float, sensor: Record) -> float:
 
 
 @compiled
-def _end_window(c: Record, sensor: Record, timing: Record, row: float) -> None:
+def _end_window(c: Record, sensor: Record, timing: Record, scene: Record) -> None:
     shift = c.window_sum / c.window_count
     variance = max(c.window_squares / c.window_count - shift**2, 0.0)
     chance = _chance_mean(variance, c.window_count, sensor)
@@ -86,7 +109,8 @@ def _end_window(c: Record, sensor: Record, timing: Record, row: float) -> None:
         c.settled, c.shifted = c.offset, 0
     elif c.shifted * shift > 0:
         c.variance = variance
-        take_step(c, c.settled + shift, c.window_count, timing, row)
+        take_step(c, c.settled + shift, c.window_count, timing, scene.row)
+        scene.jolted = scene.row
     else:
         c.shifted = np.sign(shift)
     c.window_count = c.window_sum = c.window_squares = 0

@@ -5,7 +5,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
-from service.pipeline.clean.offsets import without_offset
+from service.pipeline.clean.offsets import is_on_trial, without_offset
 from service.pipeline.clean.repeats import is_flat, is_held
 from service.pipeline.clean.spikes import is_doubtful, is_growing, may_be_onset
 
@@ -83,7 +83,9 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
         return _pass_row(c)
     else:
         c.cadence, c.last_since, c.since = min(c.since, c.last_since), c.since, 0
-        if not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
+        if c.unused and sensor.inertial and is_on_trial(c, x, timing, scene.row):
+            c.doubts = 0
+        elif not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
             return without_offset(c, x, sensor, timing, scene) if sensor.inertial else x
     c.unused += 1
     return np.nan
@@ -117,6 +119,8 @@ def _update_status(c: Record, timing: Record, scene: Record) -> bool:
         c.status = SPIKING
     else:
         c.status = OK
+    if DEAD <= c.status <= STUCK:
+        c.was_away = 1
     before = c.fault
     if c.status != OK:
         c.fault, c.fault_until = c.status, scene.row + timing.dead

@@ -19,6 +19,7 @@ from tests.support.streams import (
 )
 
 WITH_GROUND = SENSORS | {"ground": ("acceleration", 0)}
+TRIAL = 82  # two periods, in which an accelerometer that comes back shows its offset
 TALLIES = ("spikes", "clipped", "stuck", "offset_steps", "reversed")
 
 
@@ -202,7 +203,8 @@ def test_a_stuck_sensor_is_masked_until_it_recovers(column, value):
     assert clean(table[:1200])[1][NAMES[column]]["status"] == "stuck"
     cleaned, report = clean(table)
     assert np.isnan(cleaned[1002:2000, column]).all()
-    assert_array_equal(cleaned[2000:], table[2000:])
+    back = 2000 + (TRIAL if column == 1 else 0)
+    assert_array_equal(cleaned[back:], table[back:])
     assert complaints(report) == {NAMES[column]: {"stuck": pytest.approx(1000, abs=3)}}
 
 
@@ -221,6 +223,7 @@ def test_a_silent_sensor_is_dead_until_it_recovers_but_a_common_gap_kills_none()
     assert complaints(clean(table[:2000])[1]) == {"a1": {"status": "dead"}}
     cleaned, report = clean(table)
     assert complaints(report) == {}
+    table[2500 : 2500 + TRIAL, 0] = np.nan
     assert_array_equal(cleaned, table)
 
 

@@ -12,6 +12,7 @@ from tests.support.streams import (
     RATE,
     SENSORS,
     building,
+    feed,
     field,
     in_wind,
     packet,
@@ -150,3 +151,46 @@ def test_one_silent_gateway_of_two_shows_as_its_dead_sensors():
     assert faults(results) == [("d1", "dead"), ("x3", "dead")]
     assert (pipeline.status()["open_alarms"], pipeline.status()["static_observed"]) == (0, True)
     assert len(field(results, "time")) == len(table)
+
+
+@pytest.mark.parametrize("outage", ["sensor", "gateway"])
+def test_a_sensor_that_comes_back_with_another_offset_raises_no_drift_alarm(record, outage):
+    table = record.samples.copy()
+    table[6000:, 1] += 0.3
+    if outage == "sensor":
+        table[5000:6000, 1] = np.nan
+    later = EPOCH + 120 + 86400 * (outage == "gateway")
+    pipeline = Pipeline(building(**NO_COMFORT))
+    results = feed(pipeline, packets(table[:6000], 500) + packets(table[6000:], 500, start=later))
+    results.extend(pipeline.finish())
+    assert {alarm.sensor for alarm in results.alarms} == {"a2"}
+    assert pipeline.status()["sensors"]["a2"]["offset"] == pytest.approx(0.3, abs=1e-3)
+    assert_true(pipeline, results, record, 0.03)
+
+
+@pytest.mark.parametrize("step", [-2, 2])
+def test_one_gateways_clock_that_steps_away_from_the_others_is_reported(record, step):
+    stream = packets(record.samples[:, :3], 50, NAMES[:3])
+    other = packets(record.samples[:, 3:], 50, NAMES[3:])
+    pipeline, results = Pipeline(building(**NO_COMFORT)), Results()
+    for second, (first, late) in enumerate(zip(stream, other, strict=True)):
+        results.extend(pipeline.push(first, second))
+        stamp = late.start + step * (second >= 150)
+        results.extend(pipeline.push(type(late)(stamp, late.channels), second))
+    assert "their clocks agree" in pipeline.status()["stream"]["warnings"][0]
+    assert raised(results, "stiffness") == []
+
+
+def test_slow_loose_and_returning_sensors_do_not_depend_on_packets_or_restarts(record):
+    table = record.samples[:3000].copy()
+    table[:, 4] = np.repeat(table[::5, 4], 5)
+    table[:, 3] = np.random.default_rng(0).normal(0, 1e-7, 3000)
+    table[1700:2300, 0], table[2300:, 0] = np.nan, table[2300:, 0] + 0.1
+    whole, wanted = run(building(**NO_COMFORT), table, 3000)
+    assert faults(wanted) == [("a1", "dead"), ("a1", "offset"), ("d1", "unresponsive")]
+    pipeline, results = Pipeline(whole.building), Results()
+    for number, item in enumerate(packets(table, 7)):
+        pipeline = pipeline if number % 10 else Pipeline.resume(pipeline.save())
+        results.extend(pipeline.push(item))
+    assert [alarm.id for alarm in results.alarms] == [alarm.id for alarm in wanted.alarms]
+    assert_allclose(field(results, "load"), field(wanted, "load"), rtol=0, atol=1e-3)
