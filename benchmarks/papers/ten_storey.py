@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.papers.page import Tables, table
 from benchmarks.papers.runs import LATENT, Case, Run, banded, figure
+from benchmarks.papers.tower import tapered
 from benchmarks.scenarios import MEASURED, misjudged, sensors, shear, ten_storey
 from estimators import Setup
 from estimators.arrays import Array
@@ -36,7 +37,7 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 TOWER_FLOORS = (12, 24, 36, 48, 58)
 TOWER_MASSES = (3.62e7, 2.38e7, 2.30e7, 2.11e7, 1.16e7)
 TOWER_STIFFNESSES = (9.53e8, 2.52e8, 2.30e8, 2.04e8, 1.74e8)
-TOWER_DAMPING = {"type": "rayleigh", "alpha": 0.086, "beta": 0.023}
+TOWER_FREQUENCIES = (0.19, 0.49, 0.77, 1.07, 1.35)
 TOWER_WIND = Wind(speed=39.6 / 23.4**0.22, width=39)
 TOWER_FREQUENCY_ERRORS = (2.48, 4.16, 2.34, 15.50, 26.10)
 
@@ -67,18 +68,7 @@ def _cells(runs: Sequence[Run], truth: Array, seconds: float) -> tuple[list[str]
 
 
 def tower_stand_in() -> ShearStructure:
-    """58 storeys that spread each of the paper's five masses and springs evenly."""
-    spans, floors = np.diff(TOWER_FLOORS, prepend=0), np.arange(1, 59)
-    nearest = abs(floors[:, None] - TOWER_FLOORS).argmin(axis=1)
-    return ShearStructure.model_validate(
-        shear(
-            58,
-            masses=(TOWER_MASSES / np.bincount(nearest))[nearest].tolist(),
-            stiffnesses=np.repeat(spans * TOWER_STIFFNESSES, spans).tolist(),
-            heights=[6.0] + [4.0] * 57,
-            damping=TOWER_DAMPING,
-        )
-    )
+    return ShearStructure.model_validate(tapered(TOWER_FREQUENCIES, 58, mass=2.2e6, height=234))
 
 
 def _tower_cases() -> dict[str, tuple[Case, Array]]:

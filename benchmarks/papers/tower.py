@@ -1,5 +1,6 @@
 """The `modal-kalman` paper: the base shear of 68-storey towers, from six sensors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from benchmarks.papers.page import Tables, table
-from benchmarks.papers.runs import LATENT, Case, Run, banded, figure
+from benchmarks.papers.runs import LATENT, Case, Run, banded
 from benchmarks.scenarios import sensors, shear
 from estimators import Setup
 from estimators.arrays import Array
@@ -34,26 +35,28 @@ SECONDS, SETTLED = 1200, 300
 COLUMNS = ["`modal-kalman`, rms", "history", "`latent-force`, rms", "history"]
 
 
-@cache
-def structure(name: str) -> dict[str, Any]:
-    """A shear building whose mass and stiffness taper so as to give the paper's frequencies."""
-    omega, up = 2 * np.pi * np.array(FREQUENCIES[name]), np.linspace(0, 1, 68)
+def tapered(
+    frequencies: Sequence[float], floors: int, mass: float, height: float
+) -> dict[str, Any]:
+    """A shear building with 5% damping, tapered in mass and stiffness to these frequencies."""
+    omega, up = 2 * np.pi * np.array(frequencies), np.linspace(0, 1, floors)
 
     def storeys(x: Array) -> tuple[Array, Array]:
-        return 3e6 * (1 - x[0] * up), 1e10 * x[1] * (1 - x[2] * up)
+        return mass * (1 - x[0] * up), 1e10 * x[1] * (1 - x[2] * up)
 
     def misfit(x: Array) -> Array:
         masses, stiffnesses = storeys(x)
-        return np.log(solve_modes(np.diag(masses), storey_matrix(stiffnesses))[0][:6] / omega)
+        found, _ = solve_modes(np.diag(masses), storey_matrix(stiffnesses))
+        return np.log(found[: len(omega)] / omega)
 
     best = scipy.optimize.least_squares(misfit, [0.3, 1, 0.8], bounds=(0, [0.6, 10, 0.9]))
     masses, stiffnesses = storeys(best.x)
     beta = 0.1 / (omega[0] + omega[1])
     return shear(
-        68,
+        floors,
         masses=masses.tolist(),
         stiffnesses=stiffnesses.tolist(),
-        heights=[300 / 68] * 68,
+        heights=[height / floors] * floors,
         damping={"type": "rayleigh", "alpha": beta * omega[0] * omega[1], "beta": beta},
     )
 
@@ -61,10 +64,9 @@ def structure(name: str) -> dict[str, Any]:
 @cache
 def _exact(name: str, direction: str, seconds: float) -> Case:
     """Without noise, and about the mean: the paper estimates the fluctuating load only."""
+    structure = tapered(FREQUENCIES[name], 68, mass=3e6, height=300)
     layout = sensors("displacement", FLOORS) + sensors("acceleration", FLOORS)
-    setup = Setup.model_validate(
-        {"sample_rate": 10, "structure": structure(name), "sensors": layout}
-    )
+    setup = Setup.model_validate({"sample_rate": 10, "structure": structure, "sensors": layout})
     record = simulate(setup, seconds, WINDS[direction], noise_share=0, seed=1)
     truth = {field: values - values.mean(axis=0) for field, values in record.truth.items()}
     samples = record.samples.copy()
@@ -125,5 +127,7 @@ def tables() -> Tables:
             told = case("A", direction, feedback, NO_NOISE)
             counts = (1, 2, 3, 4, 5, 6, None)
             runs = [told.run("modal-kalman", modes=n, noise_factor=1e-8) for n in counts]
-            rows.append([f"A, {direction}, {feedback}", *(figure(rms_difference(r)) for r in runs)])
+            rows.append(
+                [f"A, {direction}, {feedback}", *(f"{rms_difference(r):.1f}" for r in runs)]
+            )
     yield "modal-kalman modes", table(["Modes", *"123456", "By energy"], rows)

@@ -29,7 +29,7 @@ MODEL_ERRORS = {
     "Damping +10%": (1, 1.1, "5.84"),
 }
 ROOF = sensors("displacement", [20])
-COLUMNS = ["Paper", "`mvu`", "`latent-force`", "`mvu`, roof", "`latent-force`, roof"]
+COLUMNS = ["Paper", "`mvu`", "`latent-force`", "`mvu`, roof", "2 modes", "`latent-force`, roof"]
 
 
 def structure(frequency: float = 1, damping: float = 1) -> dict[str, Any]:
@@ -53,8 +53,9 @@ def case(seconds: float = 600) -> Case:
 def _cells(floors: Sequence[int], frequency: float = 1, damping: float = 1) -> list[str]:
     told, cells = case().told(structure=structure(frequency, damping)), []
     for added in ([], ROOF):
-        for method in ("mvu", LATENT):
-            run = told.reading(sensors("acceleration", floors) + added).run(method)
+        fitted = told.reading(sensors("acceleration", floors) + added)
+        fewer = [fitted.run("mvu", modes=2)] if added else []
+        for run in (fitted.run("mvu"), *fewer, fitted.run(LATENT)):
             late = run.part(300)
             cells.append(banded(run.errors("load", late).mean(), run.outside("load", late)))
     return cells

@@ -86,7 +86,8 @@ def expect(setup: Setup, options: Options) -> Expectation:
         base_shear = found.base_shear if loaded.any() else np.nan
         load = np.where(loaded, found.load, np.nan)
         return Expectation(load, found.displacement, base_shear, stiffness, None)
-    if observe(setup, options).parameters:
+    seen = observe(setup, options)
+    if seen.parameters:
         options = options.model_copy(update={"model_error": _LEARNED_ERROR, "identify": False})
     if isinstance(options, ParticleOptions):
         options = options.model_copy(update={"particles": 64})
@@ -100,6 +101,7 @@ def expect(setup: Setup, options: Options) -> Expectation:
     signal = gusts[rows.FAST_SIGNAL] + gusts[rows.SLOW_SIGNAL]
     ratios = np.sqrt(error / np.where(signal > 0, signal, np.nan))[None]
     table, radius = Estimates(0, ratios, ratios), response.spectral_radius
+    radius = max(radius, float(seen.drifts))  # the response stands for a filter that is held
     return Expectation(
         table["load"][0], table["displacement"][0], float(table["base_shear"][0]), None, radius
     )

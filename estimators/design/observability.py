@@ -12,6 +12,7 @@ from estimators.published.identifiability import identifiable_directions, uniden
 from estimators.published.layout import (
     Layout,
     floor_sensors,
+    particle_cutoff,
     particle_lag,
     plan,
     sampled_modes,
@@ -35,6 +36,7 @@ class Observability:
     load_patterns: int  # independent shapes of load that can be told apart
     loaded_floors: int
     parameters: bool  # every stiffness, or every tracked frequency, can be identified
+    drifts: bool  # nothing holds the loads that no sensor sees at rest
     warnings: list[str]
 
 
@@ -65,13 +67,24 @@ def observe(setup: Setup, options: Options) -> Observability:
     warnings += _about_modes(setup, seen_shapes(setup, used))
     if isinstance(options, LatentForceOptions):
         doubts = list(_about_statistical_fit(setup, positions)) if options.identify else []
-        learns = options.identify
+        learns, drifts = options.identify, False
     else:
         assert layout is not None
         warnings += _about_method(setup, options, layout)
         doubts = list(_about_parameters(setup, options, layout))
         learns = isinstance(options, LearningOptions) and options.identify
-    return Observability(static, patterns, loaded, learns and not doubts, warnings + doubts)
+        drifts = _drifts(setup, options, layout)
+    return Observability(static, patterns, loaded, learns and not doubts, drifts, warnings + doubts)
+
+
+def _drifts(setup: Setup, options: AnyPublished, layout: Layout) -> bool:
+    if not unseen_at_rest(setup, layout):
+        return False
+    if isinstance(options, ParticleOptions):
+        return options.proposal == "prior" and not particle_lag(setup, options, layout)
+    held_by_prior = isinstance(options, ModalEmvuOptions) and options.load_prior
+    uncured = isinstance(options, UnbiasedOptions) and options.drift_cure == "none"
+    return uncured and not held_by_prior
 
 
 def _listed(items: Iterable[object]) -> str:
@@ -117,13 +130,14 @@ def _about_method(setup: Setup, options: AnyPublished, layout: Layout) -> Iterat
             f"the static load is seen in {layout.patterns - unseen} of its {layout.patterns} "
             "patterns: how the mean load is spread over the floors is assumed"
         )
-    if unseen and isinstance(options, UnbiasedOptions) and options.drift_cure == "none":
-        yield "with drift_cure set to none, loads and displacements drift without limit"
+    if _drifts(setup, options, layout):
+        yield "with no cure for it in these options, loads and displacements drift without limit"
     if isinstance(options, ParticleOptions):
         if lag := particle_lag(setup, options, layout):
             yield f"the drift correction delays the estimates by {lag / setup.sample_rate:.3g} s"
-        elif unseen and options.proposal == "prior":
-            yield "without the drift correction, loads and displacements drift without limit"
+        needed = 1 / particle_cutoff(setup, options)
+        if 0 < lag < 0.7 * needed * setup.sample_rate:
+            yield f"so short a lag spoils the drift correction: set estimator.lag to {needed:.3g}"
         if options.proposal == "prior" and layout.patterns > 2:
             yield "blind draws collapse with more than two unknown loads: set proposal to guided"
 
@@ -144,6 +158,8 @@ def _about_parameters(setup: Setup, options: AnyPublished, layout: Layout) -> It
             "near 8%, never shown as converged; latent-force learns the load's spectrum too"
         )
         return
+    if isinstance(options, ParticleOptions) and options.proposal == "prior":
+        yield "with blind draws, expect stiffness errors near 8%, never shown as converged"
     kind = options.parameters if isinstance(options, ModalEmvuOptions) else "auto"
     unknowns = parametrise(setup, layout.modes, kind)
     count = unknowns.size if extended else unknowns.springs

@@ -11,7 +11,7 @@ from estimators.methods import Options
 from estimators.published.layout import FEEDBACK_ORDERS, floor_sensors
 from estimators.published.modal_kalman import Choices, ModalKalman
 from estimators.published.options import ModalKalmanOptions
-from estimators.published.selection import l_curve_corner, modes_for
+from estimators.published.selection import modes_for
 from estimators.spec import Setup
 
 
@@ -55,7 +55,7 @@ def conclude(estimator: Estimator) -> Tuning:
         raise UnsuitableError(f"the record is too short: give at least {least:.3g} s with no gap")
     if not found.load_norms.any():
         raise UnsuitableError("the record shows no motion on the sensors that modal-kalman reads")
-    corner = l_curve_corner(found.error_norms, found.load_norms)
+    corner = estimator.corner
     factor = estimator.noise_factor if corner is None else found.factors[corner]
     kinds = (name for name, n in FEEDBACK_ORDERS.items() if (floor_sensors(setup, n) & used).any())
     options = estimator.options.model_copy(

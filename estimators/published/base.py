@@ -13,7 +13,7 @@ from estimators.base import Estimator
 from estimators.discrete import steady_covariance
 from estimators.published.algebra import deviations
 from estimators.published.budget import NOISE, Response, error_budget
-from estimators.published.jitter import load_columns, widen_by_jitter
+from estimators.published.jitter import jitter_shares, widen_by_jitter
 from estimators.published.layout import floor_sensors, plan
 from estimators.published.model import Model
 from estimators.published.monitor import Conditions, Monitor
@@ -35,9 +35,6 @@ class Published(Estimator, Generic[Settings]):
     `_design` must depend on nothing but that and the conditions, so that a restore can repeat it.
     """
 
-    # The least variance of a load's error, over the mean square of its estimate's steps.
-    jitter_share = 0.25
-
     def __init__(self, setup: Setup, options: Settings, parameters: str = "auto") -> None:
         super().__init__(setup)
         self.options, self.layout = options, plan(setup, options)
@@ -47,7 +44,8 @@ class Published(Estimator, Generic[Settings]):
         self.review_every = max(
             32, round(setup.sample_rate / min(setup.dynamics.frequencies[0], 1))
         )
-        self._load_columns = load_columns(setup.structure.floors)
+        late = not (floor_sensors(setup, 2) & self.layout.used).any()
+        self._jitter_shares = jitter_shares(setup.structure.floors, late=late)
         self.memory: State = {
             "filtered": np.zeros(1, dtype=np.int64),  # samples, skipped ones included
             "at_rest": np.ones(1, dtype=bool),  # the motion has yet to be given its uncertainty
@@ -55,7 +53,7 @@ class Published(Estimator, Generic[Settings]):
             "misfit": np.full(1, np.nan),
             "radius": np.ones(1),
             "own_variance": np.zeros(table_width(setup.structure.floors)),
-            "jitter": np.zeros((3, len(self._load_columns))),
+            "jitter": np.zeros((3, len(self._jitter_shares))),
             "assessed": np.zeros((2, self.unknowns.springs)),  # the stiffness and std in the budget
         }
         self._budget = np.zeros((5, table_width(setup.structure.floors)))
@@ -77,6 +75,9 @@ class Published(Estimator, Generic[Settings]):
     @abstractmethod
     def response(self) -> Response:
         """The linear filter that this one settles to."""
+
+    def _leave_conditions(self) -> None:
+        """Called before the filter is designed for new conditions; not after a restore."""
 
     def _review(self) -> bool:
         """Called every `review_every` samples. Tells whether `response` has changed."""
@@ -214,6 +215,7 @@ class Published(Estimator, Generic[Settings]):
                 stds.append(self._std(weights[:usual], values[-1]))
             if changed:
                 self.monitor.conditions = changed
+                self._leave_conditions()
                 self._prepare(assess=True)
                 values.append(self._run(block[usual : usual + 1], ground[usual:]))
                 stds.append(self._std(weights[usual:], values[-1]))
@@ -242,10 +244,7 @@ class Published(Estimator, Generic[Settings]):
         budget = self._budget.copy()
         budget[NOISE] = np.maximum(budget[NOISE], self.memory["own_variance"])
         std = deviations(weights, self.widening * budget)
-        widen_by_jitter(
-            values, std, self._load_columns, self.jitter_share, self.review_every,
-            self.memory["jitter"],
-        )  # fmt: skip
+        widen_by_jitter(values, std, self._jitter_shares, self.review_every, self.memory["jitter"])
         return std
 
     def _take_stock(self) -> None:

@@ -16,6 +16,7 @@ from estimators.published.algebra import add, correct, present, product, spread,
 
 TABLE_SLACK = 2**16  # offsets to choose from
 _WALK_EVERY = 16  # samples
+_SMALL_PRODUCT = 10**6  # multiplications up to which OpenBLAS spares itself a slow repacking
 
 
 class Design(NamedTuple):
@@ -55,7 +56,7 @@ def run_cloud(
         weigh, steer, covariance, read = _gains(design, covariance, samples[k])
         for i in range(states):
             step[i, known] = design.step[i, known] * ground[k]
-        mean = np.zeros(known)
+        mean, steered = np.zeros(known), covariance.any()
         for island in range(islands):
             key = _mix(_mix(design.seed, first + k), island)
             own, excess, logs = motion[island], stiffness[island], log_weights[island]
@@ -65,7 +66,10 @@ def run_cloud(
             _multiply(step, work, moved[:states])
             _springs(end_stretch, excess, moved)
             _multiply(weigh, moved, misses)
-            _multiply(steer, moved, own)
+            if steered:
+                _multiply(steer, moved, own)
+            else:
+                _copy(moved[:states], own)
             effective, tempered, fitted = _weigh(
                 misses, own, moved, logs, weights, design.collapsed_below
             )
@@ -118,21 +122,22 @@ def _weigh(
     for j in range(1, len(misses)):
         for i in range(count):
             squares[i] += misses[j, i] * misses[j, i]
-    best = np.float32(-np.inf)
+    if not _sum(squares) < 1e30:
+        for i in range(count):
+            if not squares[i] < 1e30:  # it has overflowed: start it again from rest
+                squares[i], own[:, i], moved[:-1, i] = 1e30, 0, 0
     for i in range(count):
-        if not squares[i] < 1e30:  # it has overflowed: start it again from rest
-            squares[i], own[:, i], moved[:-1, i] = 1e30, 0, 0
         logs[i] -= np.float32(0.5) * squares[i]
-        best = max(best, logs[i])
+    best = logs[0]
+    for i in range(count):
+        if logs[i] > best:
+            best = logs[i]
     for i in range(count):
         logs[i] -= best
     rounds = 0
     while True:
-        for i in range(count):
-            weights[i] = np.exp(logs[i]) if logs[i] > -30 else np.float32(0)
-        total = np.float32(0)
-        for i in range(count):
-            total += weights[i]
+        _exponentiate(logs, weights)
+        total = np.float32(_sum(weights))
         for i in range(count):
             weights[i] /= total
         effective = 1 / _weighted(weights, weights)
@@ -141,6 +146,19 @@ def _weigh(
         rounds += 1
         for i in range(count):
             logs[i] *= np.float32(0.25)
+
+
+@compiled
+def _exponentiate(logs: Array, weights: Array) -> None:
+    """exp, to 1e-5 of itself, and 0 below -25. Unlike the library's, this loop vectorises."""
+    one = np.float32(1)
+    for i in range(len(logs)):
+        x, power = max(logs[i], np.float32(-25)) * np.float32(1 / 64), one
+        for order in range(6, 0, -1):
+            power = one + power * x * np.float32(1 / order)
+        for _ in range(6):
+            power *= power
+        weights[i] = power if logs[i] > np.float32(-25) else np.float32(0)
 
 
 @compiled
@@ -159,10 +177,12 @@ def _resample(
     for i in range(1, count):
         parents[i] = max(parents[i], parents[i - 1])
     for rows in (own, excess):
-        _copy(rows, spare)
         for j in range(len(rows)):
+            row, old = rows[j], spare[0]
             for i in range(count):
-                rows[j, i] = spare[j, parents[i]]
+                old[i] = row[i]
+            for i in range(count):
+                row[i] = old[parents[i]]
     logs[:] = 0
 
 
@@ -172,14 +192,19 @@ def _roughen(excess: Array, share: float, key: int, spare: Array) -> None:
     if not share:
         return
     count = excess.shape[1]
-    _copy(excess, spare)
+    kept, taken = np.float32(np.sqrt(1 - share**2)), np.float32(share)
+    # Copies lie side by side, so their partners are taken from far apart.
+    partners, partner, stride = np.empty(count, np.uint32), key % count, 7919 % count
+    for i in range(count):
+        partners[i] = partner
+        partner += stride - count * (partner + stride >= count)
     for j in range(len(excess)):
-        mean = 0.0
+        row, others = excess[j], spare[0]
+        mean = np.float32(_sum(row) / count)
         for i in range(count):
-            mean += spare[j, i] / count
+            others[i] = row[partners[i]]
         for i in range(count):
-            other = spare[j, (key % count + i * 7919) % count] - mean
-            excess[j, i] = mean + np.sqrt(1 - share**2) * (spare[j, i] - mean) + share * other
+            row[i] = mean + kept * (row[i] - mean) + taken * (others[i] - mean)
 
 
 @compiled
@@ -223,8 +248,17 @@ def _mix(key: int, number: int) -> int:
 
 @compiled
 def _multiply(left: Array, right: Array, result: Array) -> None:
-    if len(result):
-        np.dot(left, right, result)
+    rows = max(2, _SMALL_PRODUCT // max(right.size, 1))
+    for first in range(0, len(result), rows):
+        np.dot(left[first : first + rows], right, result[first : first + rows])
+
+
+@compiled
+def _sum(values: Array) -> float:
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += values[i]
+    return float(total)
 
 
 @compiled

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.published.integration import bridged, integration_weights
+from estimators.published.integration import bridged, continued, integration_weights
 from estimators.published.layout import Layout, floor_sensors, particle_cutoff, particle_lag
 from estimators.published.model import Model
 from estimators.published.options import ParticleOptions
@@ -44,6 +44,8 @@ class DriftCorrection:
         `power` is each state's usual mean square, which says how far it can have drifted.
         """
         setup, modes, patterns = self._setup, self._layout.modes, self._layout.patterns
+        if not np.isnan(window[self.lag]).all():
+            window = continued(window, setup.sample_rate / setup.dynamics.frequencies[0])
         window, ground = bridged(window), ~floor_sensors(setup, 0, 1, 2)
         whole = ~np.isnan(window[0]) & (noise > 0)
         read = floor_sensors(setup, 2) & whole

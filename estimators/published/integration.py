@@ -25,6 +25,29 @@ def integration_weights(sample_rate: float, cutoff: float, reach: int) -> Array:
     return np.array(found[::-1])
 
 
+def continued(window: Array, period: float) -> Array:
+    """The window with any missing end predicted from the vibration before it.
+
+    That is how a record's last estimates are corrected. `period` is the first, in samples.
+    """
+    filled, stride = window.copy(), max(1, round(period / 40))
+    back = stride * np.arange(1, 1 + max(4, round(period / stride)))
+    for column in filled.T:
+        seen = np.flatnonzero(~np.isnan(column))
+        if not len(seen) or seen[-1] == len(column) - 1 or len(seen) < 2 * back[-1]:
+            continue
+        end, mean = seen[-1] + 1, column[seen].mean()
+        known = np.interp(np.arange(len(column)), seen, column[seen] - mean)
+        targets = np.arange(seen[0] + back[-1], end)
+        weights = np.linalg.lstsq(known[targets[:, None] - back], known[targets], rcond=1e-3)[0]
+        for first in range(end, len(column), stride):
+            ahead = np.arange(first, min(first + stride, len(column)))
+            known[ahead] = known[ahead[:, None] - back] @ weights
+        if abs(known[end:]).max() < 2 * abs(known[:end]).max():  # else the prediction is unstable
+            column[end:] = known[end:] + mean
+    return filled
+
+
 def bridged(window: Array) -> Array:
     """The (samples, channels) window with short gaps interpolated, and zeros beyond its ends.
 

@@ -1,4 +1,4 @@
-"""A floor under a load's stated error, for loads that are rougher than the typical one.
+"""A floor under the stated error, for loads that are rougher than the typical one.
 
 The error budget takes the load to be smooth. A filter that is a little late, or that interpolates
 between floors, misses a rough load by about as much as its estimate moves from sample to sample.
@@ -8,26 +8,29 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
-from estimators.results import TOTAL_FIELDS, table_width
+from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS
 
 _LAST, _MEAN_SQUARE, _COUNT = range(3)
 
 
-def load_columns(floors: int) -> Array:
-    """Of a table of estimates: the floor loads and their totals."""
-    width = table_width(floors)
-    return np.concatenate([np.arange(floors), np.arange(width - len(TOTAL_FIELDS), width)])
+def jitter_shares(floors: int, *, late: bool) -> Array:
+    """(table width,): the least variance of each error, over the mean square of the steps.
+
+    Without accelerometers a filter is `late`: it learns of a load some 1.5 samples afterwards.
+    """
+    shares = {"load": 2.25, "acceleration": 0.5} if late else {"load": 0.25}
+    by_floor = np.repeat([shares.get(name, 0) for name in FLOOR_FIELDS], floors)
+    return np.append(by_floor, [shares["load"]] * len(TOTAL_FIELDS))
 
 
 @compiled
-def widen_by_jitter(
-    values: Array, std: Array, columns: Array, share: float, memory: int, running: Array
-) -> None:
-    """Raise `std` in place. `running` is (3, columns), and starts at zero."""
+def widen_by_jitter(values: Array, std: Array, shares: Array, memory: int, running: Array) -> None:
+    """Raise `std` in place. `running` is (3, table width), and starts at zero."""
+    columns = np.flatnonzero(shares)
     for k in range(len(values)):
-        for j, column in enumerate(columns):
-            step, count = values[k, column] - running[_LAST, j], running[_COUNT, j]
+        for j in columns:
+            step, count = values[k, j] - running[_LAST, j], running[_COUNT, j]
             if count:
                 running[_MEAN_SQUARE, j] += (step**2 - running[_MEAN_SQUARE, j]) / count
-            running[_LAST, j], running[_COUNT, j] = values[k, column], min(count + 1, memory)
-            std[k, column] = max(std[k, column], np.sqrt(share * running[_MEAN_SQUARE, j]))
+            running[_LAST, j], running[_COUNT, j] = values[k, j], min(count + 1, memory)
+            std[k, j] = max(std[k, j], np.sqrt(shares[j] * running[_MEAN_SQUARE, j]))

@@ -46,7 +46,6 @@ class KalmanRls(Published[KalmanRlsOptions]):
     """
 
     method = "kalman-rls"
-    jitter_share = 1.0  # a load shows in the motion only a sample later
 
     def __init__(self, setup: Setup, options: KalmanRlsOptions) -> None:
         super().__init__(setup, options)
@@ -96,6 +95,17 @@ class KalmanRls(Published[KalmanRlsOptions]):
         likely = seen * self.state_power[self._loads]
         projector: Array = likely.T @ np.linalg.solve(likely @ seen.T, seen)
         return projector
+
+    def _leave_conditions(self) -> None:
+        """Move the load's effect into the state, and gather its sensitivity afresh.
+
+        After a calm, the old one stands for a load that has always acted, and hides a new one.
+        """
+        if self.options.load_noise:  # then the filter is the same in a calm as in a storm
+            return
+        memory, motion = self.memory, slice(self._loads.start)
+        memory["state"][motion] += memory["sensitivity"][motion] @ memory["load"]
+        memory["sensitivity"][motion] = 0
 
     def _start_motion(self) -> None:
         memory = self.memory

@@ -18,6 +18,7 @@ from estimators.published.selection import l_curve_corner, mode_energies, modes_
 from estimators.spec import Setup
 
 _FACTORS = 25
+_BELOW_SUGGESTED = 100
 _SETTLING = 5  # reviews that the L-curve passes over after a start
 
 
@@ -57,8 +58,6 @@ class ModalKalman(Published[ModalKalmanOptions]):
         self._entry = self._held - self._lead + (self._transition @ self._lead[..., None])[..., 0]
         self._measure = free[:, 1].copy() if self._order == 2 else np.eye(2)[[self._order] * modes]
         self._following = float(kept.omega[0] / setup.sample_rate / 8) if self._order == 0 else 0.0
-        if self._order < 2:
-            self.jitter_share = 1.0  # a load shows in the motion only a sample later
         self._model = build_model(setup, setup.dynamics, self.layout, 0)
         self.memory["filters"] = np.zeros((len(self._factors), modes, slots.SLOTS))
         self.memory["moments"] = np.zeros((modes + 1, modes + 1))
@@ -81,6 +80,14 @@ class ModalKalman(Published[ModalKalmanOptions]):
             mode_energies(means[:-1, :-1] - np.outer(means[-1, :-1], means[-1, :-1])),
             float(moments[-1, -1]),
         )
+
+    @property
+    def corner(self) -> int | None:
+        """Of the L-curve. A bend far below the factor that the noise suggests is the drift's."""
+        found, least = self.choices, self._suggested() / _BELOW_SUGGESTED
+        first = max(0, int(np.searchsorted(self._factors, least)) - 1)
+        corner = l_curve_corner(found.error_norms[first:], found.load_norms[first:])
+        return None if corner is None else first + corner
 
     @property
     def noise_factor(self) -> float:
@@ -122,6 +129,9 @@ class ModalKalman(Published[ModalKalmanOptions]):
         """The L-curve's corner; until there is one, the factor that the typical load suggests."""
         if self.memory["choice"][0] >= 0:
             return int(self.memory["choice"][0])
+        return int(abs(np.log(self._factors / self._suggested())).argmin())
+
+    def _suggested(self) -> float:
         conditions, layout, dynamics = self.monitor.conditions, self.layout, self.setup.dynamics
         projection = np.linalg.pinv(seen_shapes(self.setup, layout.used)[:, : layout.modes])
         noise = np.mean(projection**2 @ self.sensor_variance()[layout.used])
@@ -129,7 +139,7 @@ class ModalKalman(Published[ModalKalmanOptions]):
         near = dynamics.frequencies[0] / (10 if self._order == 2 else 1)
         white = forces @ self.typical.white_equivalent(layout, near) @ forces.T
         load = np.mean(np.diag(white)) * conditions.fast**2
-        return int(abs(np.log(self._factors * max(load, 1e-100) / max(noise, 1e-100))).argmin())
+        return float(max(noise, 1e-100) / max(load, 1e-100))
 
     def _start_motion(self) -> None:
         filters, omega = self.memory["filters"], self.setup.dynamics.omega[: self.layout.modes]
@@ -157,8 +167,7 @@ class ModalKalman(Published[ModalKalmanOptions]):
                 memory[name] = self.forgetting * memory[name] + sums
             sums[:] = 0
         if choice[2] > 2 * _SETTLING:
-            found = self.choices
-            corner = l_curve_corner(found.error_norms, found.load_norms)
+            found, corner = self.choices, self.corner
             # Both choices move only on a clear difference, or they would flicker.
             if corner is not None and (choice[0] < 0 or abs(corner - choice[0]) > 1):
                 choice[0] = corner

@@ -19,7 +19,7 @@ _UNHEARD_LEVEL = 0.05  # m/s², a strong wind: assumed until a sensor has report
 _FULL_DOUBT = 9.0  # variance of the error, over that of the signal, when nothing is known
 
 # What is kept for each sensor.
-_LONG, _SHORT, _ROUGHNESS, _COUNT, _ROUGH_COUNT, _SILENT, _DIFFERENCES = range(7)
+_MEAN, _LONG, _SHORT, _ROUGHNESS, _COUNT, _ROUGH_COUNT, _SILENT, _DIFFERENCES = range(8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Conditions:
 
 class Monitor:
     def __init__(self, setup: Setup, used: Array, power: Array) -> None:
-        """`power` is each sensor's mean square under the typical load."""
+        """`power` is (2, sensors): mean squares under the typical load, then variances."""
         sensors = len(setup.sensors)
         self._period = setup.sample_rate / setup.dynamics.frequencies[0]
         self._patience = max(16.0, self._period)
@@ -114,6 +114,7 @@ def _tally(value: float, tally: Array, period: float) -> None:
         return
     memory = max(20 * period, 200.0)
     tally[_SILENT], tally[_COUNT] = 0, min(tally[_COUNT] + 1, memory)
+    tally[_MEAN] += (value - tally[_MEAN]) / tally[_COUNT]
     tally[_LONG] += (value**2 - tally[_LONG]) / tally[_COUNT]
     tally[_SHORT] += (value**2 - tally[_SHORT]) / min(tally[_COUNT], max(period, 16.0))
     if not np.isnan(rough):
@@ -138,7 +139,7 @@ def _absorb(
     noise, rms, sums = np.zeros(sensors), np.zeros(sensors), np.zeros((3, 2))
     for k in range(len(samples)):
         sums[:] = 0
-        missed, changed = 0.0, False
+        missed, gusts, changed = 0.0, 0.0, False
         for j in range(sensors):
             tally = tallies[j]
             _tally(samples[k, j], tally, period)
@@ -160,7 +161,8 @@ def _absorb(
                 # A sensor that reads mostly noise says little about the load.
                 clean = max(square - noise[j] ** 2, 0.01 * noise[j] ** 2)
                 trust = (clean / (clean + noise[j] ** 2)) ** 2
-                sums[int(static[j]), 0] += trust * clean / power[j]
+                sums[int(static[j]), 0] += trust * clean / power[0, j]
+                gusts += trust * (tally[_LONG] - tally[_MEAN] ** 2 - noise[j] ** 2) / power[1, j]
                 sums[int(static[j]), 1] += trust
             was = designed[2 + j]
             changed |= shares[j] > 0 and (noise[j] > 2 * was or was > 2 * noise[j])
@@ -168,6 +170,8 @@ def _absorb(
             source = kind if sums[kind, 1] else 1 - kind
             if sums[source, 1]:
                 running[kind] = np.sqrt(sums[source, 0] / sums[source, 1])
+                if source > kind:  # across the wind, the same reading stands for far more gusts
+                    running[kind] = max(running[kind], np.sqrt(max(gusts, 0) / sums[source, 1]))
             changed |= not 0.4 * designed[kind] < running[kind] < 2.5 * designed[kind]
         running[2] = max(fading * running[2], missed)
         if running[2] < 1e-6:

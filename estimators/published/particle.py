@@ -38,10 +38,12 @@ class Particle(Published[ParticleOptions]):
         if options.identify and options.model_error:
             free = identifiable_directions(setup, layout, self.unknowns, springs)
             free = padded(free, self.unknowns.size - springs, 0)
-        self._knowledge = Knowledge(self.unknowns, options.model_error, free, free, 0.01)
+        self._guided = options.proposal == "guided"
+        # Blind draws soon leave few distinct stiffnesses, which hides the cloud's error.
+        floor = 0.01 if self._guided else 0.08
+        self._knowledge = Knowledge(self.unknowns, options.model_error, free, free, floor)
         self._springs = springs if free.size else 0
         self._projector = (free @ free.T)[: self._springs, : self._springs]
-        self._guided = options.proposal == "guided"
         self._states = 2 * layout.modes + layout.patterns + 1
         particles = options.particles or int(
             np.clip(16_000 * (12 / particle_size(setup, layout)) ** 2, 4000, 16_000)

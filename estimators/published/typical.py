@@ -82,8 +82,9 @@ class Typical:
         return self.table(self.motion)
 
     def sensor_power(self) -> Array:
-        """(sensors,): each one's mean square."""
-        return power_of(self.readings(self.truth))
+        """(2, sensors): each one's mean square, and its variance."""
+        readings = self.readings(self.truth)
+        return np.array([power_of(readings), power_of(readings[:, 1:])])
 
     def left_out(self, layout: Layout) -> Array:
         """(sensors,): the mean square of what each reads of the modes that are not kept."""

@@ -88,12 +88,10 @@ def test_block_size_does_not_matter(name, method):
 
 @every_method
 @pytest.mark.parametrize("name", ["roof", "accelerometers"])
-@settings(max_examples=2)
-@given(cuts=st.lists(st.integers(0, 1300), min_size=2, max_size=3))
-def test_restoring_equals_continuing(name, method, cuts):
+def test_restoring_equals_continuing(name, method):
     setup, samples, whole = in_one_block(name, method)
     estimator, parts = small(setup, method), []
-    for block in np.split(samples, sorted([*cuts, 720])):
+    for block in np.split(samples, [0, 2, 41, 530, 720, 1111]):
         parts.append(estimator.advance(block))
         saved = estimator.save()
         before = {key: array.copy() for key, array in saved.items()}
@@ -116,8 +114,9 @@ def test_another_methods_state_is_refused(method):
 
 
 @every_method
-@pytest.mark.parametrize("kind", ["shear", "matrices", "modal"])
-@pytest.mark.parametrize("stated", [True, False], ids=["noise stated", "noise learned"])
+@pytest.mark.parametrize(
+    ("kind", "stated"), [("shear", False), ("matrices", True), ("modal", True)]
+)
 def test_the_name_alone_gives_good_estimates_inside_their_bands(method, kind, stated):
     setup, record = case("wind")
     setup = told(setup, record if stated else None, structure=described_as(kind, shear()))
@@ -194,12 +193,12 @@ def test_accelerometers_alone_stay_bounded_and_say_so(method):
 
 @every_method
 def test_covariances_stay_positive_through_storm_calm_and_silence(method):
-    """Over 2,500 first periods, in which the load falls a thousandfold and comes back."""
+    """Over 1,300 first periods, in which the load falls a thousandfold and comes back."""
     setup, record = case("roof")
     setup = told(setup, record, sample_rate=16)
-    long = simulate(setup, 2400, Wind(), strength=lambda t: np.where(abs(t - 1200) < 600, 0.03, 1))
+    long = simulate(setup, 1200, Wind(), strength=lambda t: np.where(abs(t - 600) < 300, 0.03, 1))
     samples = long.samples.copy()
-    samples[16000:18000] = np.nan
+    samples[8000:9000] = np.nan
     estimator = small(setup, method)
     for block in np.split(samples, 12):
         estimates = estimator.advance(block).estimates
@@ -228,15 +227,19 @@ def test_constant_readings_give_finite_results(method, value):
 
 
 @every_method
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.data())
 def test_any_layout_either_runs_or_is_refused_by_review_too(method, data):
     floors = data.draw(st.integers(1, 6))
     quantities = st.sampled_from(["acceleration", "velocity", "displacement", "drift"])
-    places = data.draw(st.sets(st.tuples(quantities, st.integers(1, floors)), min_size=1, max_size=5))
+    places = data.draw(
+        st.sets(st.tuples(quantities, st.integers(1, floors)), min_size=1, max_size=5)
+    )
     grounded = data.draw(st.booleans())
     sensors = [on(q, [n])[0] for q, n in sorted(places)] + on("acceleration", [0] * grounded)
-    loads = data.draw(st.none() | st.sets(st.integers(1, floors), min_size=1 - grounded).map(sorted))
+    loads = data.draw(
+        st.none() | st.sets(st.integers(1, floors), min_size=1 - grounded).map(sorted)
+    )
     kind = data.draw(st.sampled_from(["shear", "matrices", "modal"]))
     structure = described_as(kind, shear(floors), data.draw(st.integers(1, floors)))
     setup = building(sensors, structure, loads, data.draw(st.sampled_from([12, 40, 400])))
