@@ -87,6 +87,7 @@ class Run:
         """Each storey's error at that time: in percent, and in its stated stds."""
         row = [row for row in self.rows if row.sample <= self.part(0, seconds).stop][-1]
         assert row.stiffness is not None
+        assert row.stiffness_std is not None
         miss = abs(row.stiffness - truth)
         return 100 * miss / truth, miss / row.stiffness_std
 

@@ -56,7 +56,7 @@ def load_mse(run: Run) -> float:
     return float(np.mean((run.estimates["load"] - run.record.truth["load"])[:, -1] ** 2))
 
 
-def repeated(told: Case, runs: int = RUNS, **settings: Any) -> list[Run]:
+def repeated(told: Case, runs: int = RUNS, /, **settings: Any) -> list[Run]:
     return [told.run("particle", seed=seed, **settings) for seed in range(runs)]
 
 

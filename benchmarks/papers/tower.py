@@ -47,7 +47,8 @@ def tapered(
     def misfit(x: Array) -> Array:
         masses, stiffnesses = storeys(x)
         found, _ = solve_modes(np.diag(masses), storey_matrix(stiffnesses))
-        return np.log(found[: len(omega)] / omega)
+        ratios: Array = np.log(found[: len(omega)] / omega)
+        return ratios
 
     best = scipy.optimize.least_squares(misfit, [0.3, 1, 0.8], bounds=(0, [0.6, 10, 0.9]))
     masses, stiffnesses = storeys(best.x)

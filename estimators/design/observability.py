@@ -121,7 +121,7 @@ def _about_statistical_fit(setup: Setup, positions: int) -> Iterator[str]:
 
 
 def _about_method(setup: Setup, options: AnyPublished, layout: Layout) -> Iterator[str]:
-    idle = np.flatnonzero(floor_sensors(setup, 0, 1, 2) & ~layout.used)
+    idle = np.flatnonzero(floor_sensors(setup, 0, 1, 2) & ~layout.used).tolist()
     if len(idle):
         yield f"{options.method} does not use {_listed(setup.sensors[i].name for i in idle)}"
     unseen = unseen_at_rest(setup, layout)

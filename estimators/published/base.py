@@ -12,7 +12,7 @@ from estimators.arrays import Array
 from estimators.base import Estimator
 from estimators.discrete import steady_covariance
 from estimators.published.algebra import deviations
-from estimators.published.budget import NOISE, Response, error_budget
+from estimators.published.budget import NOISE, Response, error_budget, load_delay
 from estimators.published.jitter import jitter_shares, widen_by_jitter
 from estimators.published.layout import floor_sensors, plan
 from estimators.published.model import Model
@@ -44,8 +44,7 @@ class Published(Estimator, Generic[Settings]):
         self.review_every = max(
             32, round(setup.sample_rate / min(setup.dynamics.frequencies[0], 1))
         )
-        late = not (floor_sensors(setup, 2) & self.layout.used).any()
-        self._jitter_shares = jitter_shares(setup.structure.floors, late=late)
+        self._late = not (floor_sensors(setup, 2) & self.layout.used).any()
         self.memory: State = {
             "filtered": np.zeros(1, dtype=np.int64),  # samples, skipped ones included
             "at_rest": np.ones(1, dtype=bool),  # the motion has yet to be given its uncertainty
@@ -53,7 +52,8 @@ class Published(Estimator, Generic[Settings]):
             "misfit": np.full(1, np.nan),
             "radius": np.ones(1),
             "own_variance": np.zeros(table_width(setup.structure.floors)),
-            "jitter": np.zeros((3, len(self._jitter_shares))),
+            "jitter": np.zeros((3, table_width(setup.structure.floors))),
+            "jitter_shares": np.zeros(table_width(setup.structure.floors)),
             "assessed": np.zeros((2, self.unknowns.springs)),  # the stiffness and std in the budget
         }
         self._budget = np.zeros((5, table_width(setup.structure.floors)))
@@ -144,7 +144,7 @@ class Published(Estimator, Generic[Settings]):
     def ground_mix(self) -> tuple[Array, float]:
         """The weight of each sensor in the ground's acceleration, and the variance of its error."""
         conditions, ground = self.monitor.conditions, ~floor_sensors(self.setup, 0, 1, 2)
-        mix = (ground & conditions.alive) / max(1, np.sum(ground & conditions.alive))
+        mix = (ground & conditions.alive) / max(1, int(np.sum(ground & conditions.alive)))
         unmeasured = 0.0 if mix.any() else conditions.rms[ground].max(initial=0) ** 2
         return mix, float(np.sum((mix * conditions.noise) ** 2) + unmeasured)
 
@@ -188,7 +188,7 @@ class Published(Estimator, Generic[Settings]):
     def unknown_motion(self) -> Array:
         """A covariance for `Model`'s state that is wide beside what the sensors have read."""
         conditions = self.monitor.conditions
-        return np.diag(self.state_power) * (5 * max(conditions.fast, conditions.slow)) ** 2
+        return np.diag(self.state_power * (5 * max(conditions.fast, conditions.slow)) ** 2)
 
     @property
     def _filtered(self) -> int:
@@ -244,7 +244,8 @@ class Published(Estimator, Generic[Settings]):
         budget = self._budget.copy()
         budget[NOISE] = np.maximum(budget[NOISE], self.memory["own_variance"])
         std = deviations(weights, self.widening * budget)
-        widen_by_jitter(values, std, self._jitter_shares, self.review_every, self.memory["jitter"])
+        shares = self.memory["jitter_shares"]
+        widen_by_jitter(values, std, shares, self.review_every, self.memory["jitter"])
         return std
 
     def _take_stock(self) -> None:
@@ -267,6 +268,8 @@ class Published(Estimator, Generic[Settings]):
     def _assess(self) -> None:
         response = self.response()
         self._budget = self.budget_for(response, static=self.static_observed)
+        delay = load_delay(self.typical, response) if self._late else None
+        self.memory["jitter_shares"] = jitter_shares(self.setup.structure.floors, delay)
         self.memory["radius"][0] = response.spectral_radius
         self.memory["assessed"] = self._stiffness()
 

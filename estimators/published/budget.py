@@ -13,6 +13,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.discrete import propagate
 from estimators.published.typical import Typical, apply, orthogonal_signs, power_of
+from estimators.results import TOTAL_FIELDS
 
 # The rows of a budget, each a variance for every estimated quantity. Errors and signals are for
 # a load of unit strength, above and below a quarter of the first frequency.
@@ -65,6 +66,16 @@ def error_budget(
             variance_of(response.output, scatter),
         ]
     )
+
+
+def load_delay(typical: Typical, response: Response) -> float:
+    """Samples by which the estimate of a slowly changing base shear trails the truth."""
+    last, shear = np.flatnonzero(typical.slow)[-1], -len(TOTAL_FIELDS)
+    turn = 2 * np.pi * typical.frequency[last] / typical.setup.sample_rate
+    drive = response.gain @ typical.readings(typical.truth)[:, last]
+    states = np.linalg.solve(np.eye(len(drive)) - np.exp(-1j * turn) * response.loop, drive)
+    phase = np.angle(np.vdot(response.output[shear] @ states, typical.truth[shear, last]))
+    return float(phase / turn)
 
 
 def variance_of(output: Array, covariance: Array) -> Array:

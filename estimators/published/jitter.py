@@ -13,12 +13,15 @@ from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS
 _LAST, _MEAN_SQUARE, _COUNT = range(3)
 
 
-def jitter_shares(floors: int, *, late: bool) -> Array:
+def jitter_shares(floors: int, delay: float | None) -> Array:
     """(table width,): the least variance of each error, over the mean square of the steps.
 
-    Without accelerometers a filter is `late`: it learns of a load some 1.5 samples afterwards.
+    `delay` is in samples, and None for a filter whose accelerometers feel a load at once.
     """
-    shares = {"load": 2.25, "acceleration": 0.5} if late else {"load": 0.25}
+    shares = {"load": 0.25}
+    if delay is not None:
+        # Steps hold noise too, which a longer delay would count many times over.
+        shares = {"load": min(max(delay, 1.5), 5) ** 2, "acceleration": 1}
     by_floor = np.repeat([shares.get(name, 0) for name in FLOOR_FIELDS], floors)
     return np.append(by_floor, [shares["load"]] * len(TOTAL_FIELDS))
 

@@ -24,6 +24,8 @@ from estimators.published.model import build_model
 from estimators.published.options import KalmanRlsOptions
 from estimators.spec import Setup
 
+_NOISE_SHARE = 0.1  # of the load, taken as process noise: more follows faster but is noisier
+
 
 class Design(NamedTuple):
     """On `Model`'s state. The filter's own load states stay at zero."""
@@ -67,7 +69,8 @@ class KalmanRls(Published[KalmanRlsOptions]):
         else:
             first = self.setup.dynamics.frequencies[0]
             load_noise = (
-                self.typical.white_equivalent(self.layout, first) * (conditions.fast / 10) ** 2
+                self.typical.white_equivalent(self.layout, first)
+                * (conditions.fast * _NOISE_SHARE) ** 2
             )
         noise = (
             entry @ load_noise @ entry.T + np.outer(model.push, model.push) * self.ground_mix()[1]

@@ -139,7 +139,7 @@ class ModalKalman(Published[ModalKalmanOptions]):
         near = dynamics.frequencies[0] / (10 if self._order == 2 else 1)
         white = forces @ self.typical.white_equivalent(layout, near) @ forces.T
         load = np.mean(np.diag(white)) * conditions.fast**2
-        return float(max(noise, 1e-100) / max(load, 1e-100))
+        return max(float(noise), 1e-100) / max(float(load), 1e-100)
 
     def _start_motion(self) -> None:
         filters, omega = self.memory["filters"], self.setup.dynamics.omega[: self.layout.modes]

@@ -39,11 +39,11 @@ class Conditions:
     @property
     def noise(self) -> Array:
         """(sensors,), std; 0 for a sensor that is silent."""
-        return self.packed[2:].reshape(2, -1)[0]
+        return self.packed[2 : 1 + len(self.packed) // 2]
 
     @property
     def rms(self) -> Array:
-        return self.packed[2:].reshape(2, -1)[1]
+        return self.packed[1 + len(self.packed) // 2 :]
 
     @property
     def alive(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.arrays import Array, drift_matrix
 from estimators.dynamics import Dynamics, modal_damping, solve_modes, storey_matrix
+from estimators.published.budget import variance_of
 from estimators.published.padding import padded
 from estimators.results import Parameters
 from estimators.spec import Rayleigh, Setup, ShearStructure
@@ -70,7 +71,7 @@ class ByMode:
         by_ratio -= by_omega * kept.damping_ratios
 
         def std(slope: Array) -> Array:
-            return np.sqrt(np.maximum(np.sum(slope * (covariance @ slope), axis=0), 0))
+            return np.sqrt(variance_of(slope.T, covariance))
 
         frequencies, ratios = kept.frequencies, kept.damping_ratios
         return Parameters(sample, frequencies, frequencies * std(by_omega), ratios, std(by_ratio))

@@ -26,7 +26,7 @@ from estimators.published.model import Model, build_model
 from estimators.published.options import ModalEmvuOptions, MvuOptions
 from estimators.spec import Setup
 
-Settings = TypeVar("Settings", MvuOptions, ModalEmvuOptions)
+Settings = TypeVar("Settings", bound=MvuOptions | ModalEmvuOptions)
 
 
 class Design(NamedTuple):
@@ -61,7 +61,8 @@ class Unbiased(Published[Settings]):
 
     def _design_for(self, model: Model) -> Design:
         conditions, modes = self.monitor.conditions, self.layout.modes
-        rows, variance = model.measure, self.sensor_variance()
+        rows: Array = model.measure
+        variance = self.sensor_variance()
         if self.options.drift_cure != "none" and not self.load_prior:
             pseudo = self._pseudo_displacements()
             rows, variance = np.vstack([rows, pseudo]), np.append(variance, np.ones(len(pseudo)))
