@@ -6,12 +6,6 @@ import scipy.linalg
 from estimators.arrays import Array, semidefinite, symmetric
 
 
-def hold_input(a: Array, b: Array, step: float) -> tuple[Array, Array]:
-    """F, G of z[k+1] = F z[k] + G u[k], for z' = A z + B u with u constant over a step."""
-    transition, now, following = ramp_input(a, b, step)
-    return transition, now + following
-
-
 def ramp_input(a: Array, b: Array, step: float) -> tuple[Array, Array, Array]:
     """F, G0, G1 of z[k+1] = F z[k] + G0 u[k] + G1 u[k+1], with u linear over a step."""
     n, m = b.shape

@@ -138,7 +138,7 @@ def _level_gap(here: Likelihood) -> float:
 
 def fit_afresh(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> Fit:
     """Fit in weather of which nothing is known."""
-    if prior.covariance[model.springs, model.springs].mean() > 0.05**2:
+    if model.is_vague(prior):
         return search(model, theta, evidence, prior)
     theta = match_levels(model, theta, evidence, prior)
     return fit(evaluate(model, theta, evidence), evidence, prior)

@@ -31,7 +31,7 @@ _PATIENCE = 8  # unexplained segments in a row, after which they are the buildin
 # Ordinary segments are put by and fitted together, up to this many and this many seconds' worth.
 _MOST_WAITING, _LONGEST_WAIT = 3, 65.0
 _ORDINARY_MISFIT, _ORDINARY_STRAIN = 1.25, 8.0
-_LARGEST_JUMP = np.log(3)  # a storey that seems to change by more has to keep showing it
+_LARGEST_JUMP = np.log(3)  # in log stiffness
 _HOPELESS = 0.5  # a fit that leaves this share of the motion unexplained says nothing
 
 
@@ -127,7 +127,11 @@ class Identifier:
                     self._waiting = unfitted
                     return False
                 # Those that waited would dilute a change that only the latest shows.
-                if not self._suspects_jump(here, unfitted if ordinary else latest, seen.swell):
+                fresh, alike = (
+                    unfitted if ordinary else latest,
+                    seen.misfit < 3 * max(1, self.misfit),
+                )
+                if alike and not self._suspects_jump(here, fresh, seen.swell):
                     merged = evidence.merged(unfitted)
                     self._conclude(fit(here, merged, self.prior, rounds=6), merged, segment)
                     return True
@@ -174,16 +178,27 @@ class Identifier:
         usual = self._usual if model.identify and self.informed else None
         plain = Reading(model, evidence, self.prior, found)
         reading = plain.explained(usual)
-        if usual and reading.found.excited and self.unexplained < _PATIENCE:
-            change = abs(reading.found.posterior.mean - self.posterior.mean)[model.springs].max()
-            if usual.exceeded_by(reading.found) or (reading.jumped and change > _LARGEST_JUMP):
-                # An impact, say. It must not be read as damage.
-                self.unexplained += 1
-                self._accept(plain, segment, hold=True)
-                return
+        if usual and reading.found.excited and self.unexplained < self._patience(reading):
+            self.unexplained += 1
+            self._accept(plain, segment, hold=True)
+            return
         self.unexplained = 0
         self._tainted = 2 if reading.jumped else self._tainted
         self._accept(reading, segment)
+
+    def _patience(self, reading: Reading) -> int:
+        """For how many segments in a row a reading must recur before it is believed."""
+        model, theta = self.model, reading.found.posterior.mean
+        change = theta - self.posterior.mean
+        if self._usual.exceeded_by(reading.found):
+            return _PATIENCE
+        if not reading.jumped:
+            return 0
+        if abs(change[model.springs]).max() > _LARGEST_JUMP:
+            return _PATIENCE
+        # A knock or a splice, which two segments share, takes more than stiffness to explain.
+        shaken = model.ground_moves(theta) and not model.ground_measured
+        return 2 if shaken or change[model.noise].max() > 1.5 else 0
 
     def _accept(self, reading: Reading, samples: Array, hold: bool = False) -> None:
         model, part, evidence = self.model, self.model.lasting, reading.evidence

@@ -17,7 +17,7 @@ from estimators.latent.statespace import StateSpace
 from estimators.state import State
 
 # A measured ground motion is taken as it comes, so that no earthquake can surprise the filter.
-_GROUND_TRUST = 1e5
+_GROUND_TRUST = 1e8
 
 
 @dataclass(frozen=True, eq=False)

@@ -215,7 +215,8 @@ def run_full(
                 p[i, j] = p[j, i] = rows[i, j] * decay[j - top]
         grounded = 0
         for i in range(count):
-            if on_ground[i] and not np.isnan(sample[i]):
+            # A ground sensor that has only just gone missing may well be clipping.
+            if on_ground[i] and absence[i] <= GONE:
                 grounded = 1
         for i in range(top, size):
             rest = p[i, top:]

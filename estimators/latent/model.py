@@ -82,6 +82,10 @@ class Model:
         mean[self.ground] = 0 if self.ground_measured else AT_REST
         self.prior = Gaussian(mean, scipy.linalg.block_diag(*priors))
 
+    def is_vague(self, belief: Gaussian) -> bool:
+        """Whether the resonances may be far from where it puts them."""
+        return bool(belief.covariance[self.springs, self.springs].mean() > 0.05**2)
+
     def ground_moves(self, theta: Array) -> bool:
         return bool(theta[self.ground].max() > AT_REST + 1)
 

@@ -10,6 +10,8 @@ from estimators.latent.model import AT_REST, TOLERABLE_ERROR, Gaussian, Model
 from estimators.latent.periodogram import Evidence
 
 SUSPICIOUS = 5.0  # log odds that are worth a closer look
+_DECISIVE = 10.0
+_STEADY = 2.0  # averages in one stretch
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,23 @@ class Reading:
 
         Damage is considered only against a `usual` fit.
         """
-        readings = [self.with_load_peaks()]
-        if usual and self.found.excited:
-            readings[0] = readings[0].with_jumps(usual)
-        surprised = readings[0] is not self or usual is None or self.found.misfit > FITS
+        best = self._with_changes(usual)
+        surprised = best is not self or usual is None or self.found.misfit > FITS
         if surprised and (shaken := self._with_moving_ground()):
-            shaken = shaken.with_load_peaks()
-            readings.append(shaken.with_jumps(usual) if usual else shaken)
-            margin = 2 * SUSPICIOUS * (readings[1].jumped or not readings[0].jumped)
-            return readings[readings[1].found.cost < readings[0].found.cost - margin]
-        return readings[0]
+            shaken = shaken._with_changes(usual)
+            margin = 0 if best.jumped and not shaken.jumped else _DECISIVE
+            best = shaken if shaken.found.cost < best.found.cost - margin else best
+        return best
+
+    def _with_changes(self, usual: Usual | None) -> "Reading":
+        loaded = self.with_load_peaks()
+        damaged = loaded.with_jumps(usual) if usual and self.found.excited else loaded
+        if damaged.jumped:
+            # A drift sensor that reads high looks like a soft storey to that sensor alone.
+            knocked = loaded._granting(replace(Freedom.gains(self.model), shift=0))
+            if knocked.found.cost < damaged.found.cost - _DECISIVE:
+                return knocked
+        return damaged
 
     def _with_moving_ground(self) -> "Reading | None":
         """An earthquake with no sensor on the ground looks like a first storey that has gone."""
@@ -78,14 +87,15 @@ class Reading:
 
     def with_flaws(self) -> "Reading":
         """Admit miscalibrated sensors and a structure that is not ideal, the likeliest first."""
-        reading, flaws = self, [Freedom.gains, Freedom.departures]
-        # Shaking that swells or dies within a segment distorts the width of every peak.
-        flaws += [Freedom.damping] if self.evidence.averages > 2 else []
+        reading, flaws = self, [Freedom.gains, Freedom.departures, Freedom.damping]
+        if self.evidence.averages < _STEADY:
+            # A passing disturbance must not undo what is known, and it distorts every peak's width.
+            flaws = flaws[:2] if self.model.is_vague(self.prior) else []
         hints = {flaw: self._hint(flaw) for flaw in (kind(self.model) for kind in flaws)}
         for flaw in sorted(hints, key=lambda flaw: -hints[flaw]):
             if (hints[flaw] if reading is self else reading._hint(flaw)) > 0:
                 free = reading._granting(flaw)
-                if flaw.odds(free.found.quadratic, reading.prior) > 2 * SUSPICIOUS:
+                if flaw.odds(free.found.quadratic, reading.prior) > _DECISIVE:
                     reading = free
         return reading
 

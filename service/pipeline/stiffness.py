@@ -75,7 +75,9 @@ class StiffnessWatch:
         doubt[: self._storeys] = np.hypot(doubt[: self._storeys], row.model_error - self._bias)
         loss = -np.expm1(-drop)
         lost = (loss > self.limit) & (drop > _RAISE_STDS * doubt)
-        is_open = lost | (was_open & (loss > self.limit / 2))
+        # A vague row, as after a restart, is no evidence that the stiffness is back.
+        vague = stds > np.maximum(2 * base_stds, self.limit / 2)
+        is_open = lost | (was_open & (vague | (loss > self.limit / 2)))
         modes = slice(self._storeys, None)
         # One alarm tells of one loss: a mode speaks only when nothing else has.
         fresh = np.flatnonzero(is_open[modes] & ~was_open[modes]) + self._storeys
