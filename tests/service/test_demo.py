@@ -1,13 +1,16 @@
-import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import httpx
 import numpy as np
 import pytest
 
 from service import demo
+from service.errors import UserError
+from service.gateway.connection import Connection
 from tests.support.browser import frame
-from tests.support.servers import PATIENCE, Server, free_port, serve, wait_until
+from tests.support.servers import Server, free_port, serve, wait_until
 
 COMMAND = [sys.executable, "-m", "service", "demo"]
 PATH = "/v1/buildings/demo"
@@ -49,23 +52,33 @@ def test_streaming_to_a_service_again_starts_afresh_but_spares_a_real_building(t
         serve(tmp_path, **token) as service,
         httpx.Client(base_url=service.url, headers=headers, timeout=60) as client,
     ):
-        command = [*COMMAND, "--url", service.url]
+
+        def started():
+            return min(client.get(f"{PATH}/parameters/history").json().get("time", []), default=0)
 
         def samples():
             return client.get(f"{PATH}/status").json()["samples"]
 
-        def refusal():
-            options = {"env": service.environment, "timeout": PATIENCE, "text": True}
-            with pytest.raises(subprocess.CalledProcessError) as refused:
-                subprocess.run(command, capture_output=True, check=True, **options)
-            return refused.value.stderr
+        def connect():
+            return closing(Connection(service.url, token["admin_token"]))
 
-        with Server([*command, "--head-start", 200], streaming, settings=token) as first:
-            wait_until(lambda: samples() > 10_000)
+        def refusal():
+            with connect() as connection, pytest.raises(UserError) as refused:
+                demo.stream(connection)
+            return str(refused.value)
+
+        command = [*COMMAND, "--url", service.url, "--head-start", 60]
+        with Server(command, streaming, settings=token) as first:
+            wait_until(lambda: samples() > 3000)
             assert "already streaming" in refusal()
         assert first.process.returncode == 0
-        with Server(command, streaming, settings=token):
-            assert wait_until(samples) < 10_000
+        earlier = started()
+        with ThreadPoolExecutor() as pool, connect() as connection:
+            pool.submit(demo.stream, connection)
+            try:
+                wait_until(lambda: started() > earlier + 60)
+            finally:
+                connection.abandoned.set()
 
         client.put(PATH, json=frame("demo").model_dump(mode="json")).raise_for_status()
         assert "left alone" in refusal()
