@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
@@ -139,7 +139,7 @@ def runs_of(rows: Array) -> tuple[Array, Array]:
     return rows[starts], np.diff(starts, append=len(rows)).astype(np.int64)
 
 
-def _pieces(blocks: list[tuple[Array, ...]], rows: int) -> Iterator[list[Array]]:
+def _pieces(blocks: Sequence[tuple[Array, ...]], rows: int) -> Iterator[list[Array]]:
     """Join consecutive blocks of like arrays, and cut the result to size."""
     if not blocks:
         return

@@ -1,5 +1,6 @@
 import json
 import socket
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -84,14 +85,13 @@ def test_a_client_that_stops_reading_delays_nobody_and_is_told_of_its_gap(site):
 def test_each_result_is_encoded_once_for_all_who_want_the_same(site):
     site.register().send(0, 20).settle()
     orders = ["load,drift", "drift,load"] * 5
-    sockets = [site.socket(fields=fields, rate=10) for fields in orders]
-    before = metric(site.http, "live_encodings_total")
-    site.send(20, 61)
-    received = [receive_until(live, reaches(59))[1:] for live in sockets]
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(site.socket(fields=fields, rate=10)) for fields in orders]
+        before = metric(site.http, "live_encodings_total")
+        site.send(20, 61)
+        received = [receive_until(live, reaches(59))[1:] for live in sockets]
     assert all(messages == received[0] for messages in received)
     assert metric(site.http, "live_encodings_total") - before == len(received[0]) == 1
-    for live in sockets:
-        live.close()
 
 
 def test_removing_the_building_closes_its_subscriptions(site):

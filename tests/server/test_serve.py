@@ -81,7 +81,9 @@ def test_every_metric_and_route_is_documented(http):
     names = re.findall(r"^# TYPE swayline_(\w+)", http.get("/metrics").text, re.MULTILINE)
     assert len(names) > 20
     assert [n for n in names if f"`{n}`" not in page and not n.endswith("_created")] == []
-    paths = [p.replace("/v1/buildings/{id}", "…") for p in http.get("/openapi.json").json()["paths"]]
+    paths = [
+        p.replace("/v1/buildings/{id}", "…") for p in http.get("/openapi.json").json()["paths"]
+    ]
     assert [path for path in paths if f"{path}`" not in page] == []
 
 
