@@ -32,6 +32,7 @@ _GRACE_SECONDS = 10.0  # after the run; a packet not seen by then counts as neve
 
 HEADER = (
     "Buildings",
+    "Started",
     "Seconds",
     "Median, ms",
     "99%, ms",
@@ -56,9 +57,10 @@ class Outcome:
     def in_time(self) -> float:
         return float(np.mean(np.array(self.latencies) <= TARGET_SECONDS))
 
-    def print(self) -> None:
+    def print(self, age: float) -> None:
         print_row(
             self.buildings,
+            "apart" if age else "together",
             f"{self.seconds:g}",
             *milliseconds(self.latencies, 50, 99, 100),
             f"{100 * self.in_time:.2f}",
@@ -133,7 +135,7 @@ def main() -> None:
     add_options(parser, seconds=600)
     args = parser.parse_args()
     print_header(*HEADER)
-    measure(args.buildings, args).print()
+    measure(args.buildings, args).print(args.age)
 
 
 if __name__ == "__main__":

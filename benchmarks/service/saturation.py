@@ -11,14 +11,14 @@ from benchmarks.service.rig import print_header
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    steps = [20, 100, 200, 300, 400, 500, 700, 1000]
+    steps = [20, 100, 150, 200, 250, 300, 400, 500, 700, 1000]
     parser.add_argument("--buildings", type=int, nargs="+", default=steps)
     add_options(parser, seconds=60)
     args = parser.parse_args()
     print_header(*HEADER)
     for buildings in args.buildings:
         outcome = measure(buildings, args)
-        outcome.print()
+        outcome.print(args.age)
         if outcome.in_time < 0.99:
             break
 

@@ -1,6 +1,7 @@
 """How long the command line takes to show its help, and `serve` to start after its first run."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -40,9 +41,13 @@ def main() -> None:
     args = parser.parse_args()
     traffic = Traffic(args.repeats + 1)
     with tempfile.TemporaryDirectory() as folder:
+        # The first run leaves bytecode, as it does by default, even where that is turned off.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = str(Path(folder, "bytecode"))
         runs = [_serve(Path(folder), traffic, number) for number in range(args.repeats + 1)][1:]
+        helps = [_help() for _ in range(args.repeats)]
     measures = {
-        "`swayline --help`": [_help() for _ in range(args.repeats)],
+        "`swayline --help`": helps,
         "`serve` ready": [ready for ready, _ in runs],
         "`serve` to its first estimate": [estimated for _, estimated in runs],
     }
