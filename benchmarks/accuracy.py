@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.scenarios import SCENARIOS, Scenario, error_percent
+from benchmarks.scenarios import SCENARIOS, Scenario
 from estimators import Diagnostics, Estimates, Parameters, create_estimator
 from service.pipeline.stiffness import StiffnessWatch
 
@@ -28,12 +28,14 @@ class Outcome:
         truth, row = self.scenario.record.truth, self.rows[-1]
         half = slice(len(self.estimates) // 2, None)
         figures = {}
+        static = any(s.quantity in ("displacement", "drift") for s in self.scenario.told.sensors)
         for name in ("load", "base_shear", "displacement"):
             estimate, true = self.estimates[name][half], truth[name][half]
-            if not self.diagnostics.static_observed:
-                true = true - true.mean(axis=0)
+            true = true if static else true - true.mean(axis=0)
             stated = self.estimates[f"{name}_std"][half]
-            figures[f"{name} error"] = error_percent(estimate, true)
+            # Over the whole record's size, because the second half may be calm.
+            size = np.sqrt(np.mean(truth[name] ** 2) if static else np.mean(true**2))
+            figures[f"{name} error"] = 100 * np.sqrt(np.mean((estimate - true) ** 2)) / size
             figures[f"{name} outside band"] = 100 * np.mean(abs(estimate - true) > 1.96 * stated)
         modes, structure = self.scenario.record.dynamics, self.scenario.true.structure
         pairs = {
@@ -61,6 +63,7 @@ COLUMNS = {
     "load outside band": "Loads outside band, %",
     "frequency error": "Frequency, %",
     "damping error": "Damping, %",
+    "damping stds off": "Damping, stds",
     "stiffness error": "Stiffness, %",
     "stiffness stds off": "Stiffness, stds",
     "alarms": "Alarms",

@@ -1,7 +1,7 @@
 """Hard cases for the default method, with known truth. The tests hold it to limits on these."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,17 @@ class Scenario:
     told: Setup  # all that the estimator is given, besides the samples
     true: Setup
     record: Record
+
+    def reading(self, gains: Array | float = 1, offsets: Array | float = 0) -> "Scenario":
+        """The same case through faulty sensors. A gain of NaN is a missing sample."""
+        samples = self.record.samples * gains + offsets
+        return replace(self, record=replace(self.record, samples=samples))
+
+    def stating(self, **structure: Any) -> "Scenario":
+        """The same case, with something else told of the structure."""
+        told = self.told.model_dump()
+        told["structure"] |= structure
+        return replace(self, told=Setup.model_validate(told))
 
 
 def sensors(quantity: str, floors: Sequence[int]) -> list[dict[str, Any]]:
@@ -100,7 +111,7 @@ def with_noise(setup: Setup, accelerometer: float = 1e-4, other: float = 1e-6) -
 
 
 def bending(kind: str) -> Setup:
-    """A twelve-storey core wall with a light frame, given as `matrices` or as five `modal` modes."""
+    """A twelve-storey core wall with a light frame, as `matrices` or as five `modal` modes."""
     z = 4.0 * np.arange(1, 13)
     low, high = np.minimum.outer(z, z), np.maximum.outer(z, z)
     stiffness = np.linalg.inv(low**2 * (3 * high - low) / 6 / 4e11) + storey_matrix(z * 0 + 5e7)
@@ -137,11 +148,28 @@ def shaker(seed: int) -> Scenario:
     return Scenario(misjudged(true, record, seed), true, record)
 
 
-def quake(seed: int) -> Scenario:
-    """A breeze, then 0.2 g at the ground, which has its own accelerometer."""
-    layout = [*ten_storey().model_dump()["sensors"], *sensors("acceleration", [0])]
-    ground = earthquake(50, peak=2, start=400, seed=seed)
+def quake(seed: int, measured: bool = True) -> Scenario:
+    """A breeze, and for half a minute up to 0.2 g at the ground."""
+    layout = ten_storey().model_dump()["sensors"] + sensors("acceleration", [0] * measured)
+    ground = earthquake(50, peak=2, start=400 if measured else 200, seed=seed)
     return in_wind(seed, with_noise(ten_storey(sensors=layout)), Wind(speed=8), ground=ground)
+
+
+def _tremor(seed: int) -> Scenario:
+    ground = np.random.default_rng(seed + 1000).normal(0, 0.003, 30000)
+    return in_wind(seed, wind=Wind(speed=5), ground=ground)
+
+
+def _slow_gnss(seed: int) -> Scenario:
+    layout = sensors("acceleration", (3, 6, 10)) + sensors("displacement", [10])
+    gains = np.ones((30000, 4))
+    gains[np.arange(30000) % 10 > 0, -1] = np.nan
+    return in_wind(seed, ten_storey(sensors=layout)).reading(gains)
+
+
+def _not_rayleigh(seed: int) -> Scenario:
+    true = ten_storey(structure=shear(damping={"type": "modal", "ratio": 0.015}))
+    return in_wind(seed, true).stating(damping=RAYLEIGH)
 
 
 def _only_accelerometers() -> Setup:
@@ -175,20 +203,23 @@ SCENARIOS: dict[str, Callable[[int], Scenario]] = {
         seed, with_noise(ten_storey()), strength=lambda t: np.clip((260 - t) / 60, 1e-3, 1)
     ),
     "earthquake": quake,
+    "after-unmeasured-earthquake": lambda seed: quake(seed, measured=False),
+    "unmeasured-tremor": _tremor,
     "bending-matrices": lambda seed: in_wind(seed, bending("matrices"), scale=1.3),
     "bending-modes": lambda seed: in_wind(seed, bending("modal"), scale=0.75),
     "dashpots": lambda seed: in_wind(seed, _dampers()),
+    "not-rayleigh": _not_rayleigh,
     "shaker": shaker,
     "twice-too-stiff": lambda seed: in_wind(seed, scale=2),
-    "twice-too-soft": lambda seed: in_wind(seed, _only_accelerometers(), scale=0.5),
+    "twice-too-soft": lambda seed: in_wind(seed, scale=0.5),
+    "accelerometers-twice-too-soft": lambda seed: in_wind(seed, _only_accelerometers(), scale=0.5),
     "no-stated-noise": lambda seed: in_wind(seed, noise=False),
     "velocity-sensors": lambda seed: in_wind(
         seed, ten_storey(sensors=sensors("velocity", MEASURED) + sensors("displacement", [10]))
     ),
+    "slow-gnss": _slow_gnss,
+    "gains-2%-off": lambda seed: in_wind(seed).reading(
+        np.random.default_rng(seed).uniform(0.98, 1.02, 14)
+    ),
     "tower": lambda seed: in_wind(seed, tower(), Wind(speed=30, width=50), seconds=1200),
 }
-
-
-def error_percent(estimate: Array, truth: Array) -> float:
-    """Root-mean-square error over the truth's root mean square."""
-    return float(100 * np.linalg.norm(estimate - truth) / np.linalg.norm(truth))

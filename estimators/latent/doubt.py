@@ -61,6 +61,20 @@ class Doubt:
         return variance
 
 
+def strangeness(space: StateSpace, x: Array, boost: float) -> Array:
+    """(table width,): the square of the slow, jagged load that no wind is likely to give.
+
+    Such a load is more often a storey that has just weakened, or a sensor's zero. Either raises
+    the `boost`, so the load is judged without it.
+    """
+    jagged = x[space.jagged]
+    squares = jagged**2 / space.initial[space.jagged] * max(1, boost)
+    if squares.sum() <= 2 * len(squares) + 10:
+        return np.zeros(len(space.output))
+    variance: Array = (space.output[:, space.jagged] @ (jagged * squares / (squares + 1))) ** 2
+    return variance
+
+
 def _errors(
     model: Model, dynamics: Dynamics, space: StateSpace, gain: Gain, omega: Array
 ) -> list[Array]:

@@ -33,8 +33,7 @@ class LatentForce(Estimator):
         self._identifier = Identifier(model)
         self._clock = 0  # samples since the start or the last gap
         self._starting = True
-        self._static_sensors, self._since_static = np.flatnonzero(model.orders == 0), 0
-        self._static_memory = _STATIC_MEMORY * setup.sample_rate
+        self._since_static = np.zeros(np.sum(model.static), dtype=np.int64)  # samples, by sensor
         self._describe(0)
 
     def _advance(self, samples: Array) -> Progress:
@@ -59,9 +58,9 @@ class LatentForce(Estimator):
         return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
 
     def _note_static(self, samples: Array) -> None:
-        silent = np.isnan(samples[:, self._static_sensors]).all(axis=1)
-        last = int(silent[::-1].argmin())
-        self._since_static = self._since_static + len(samples) if silent[-1 - last] else last
+        silent = np.isnan(samples[::-1, self._model.static])
+        since = self._since_static + len(samples)
+        self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0))
 
     def _review(self, sample: int) -> list[Parameters]:
         tracker, identifier = self._tracker, self._identifier
@@ -90,6 +89,7 @@ class LatentForce(Estimator):
             samples = self._history.take(model.segment // 2)[-model.segment :]
         try:
             fitted = step(samples)
+            self._tracker.check_zeros(identifier.posterior, samples[-model.segment :])
         except np.linalg.LinAlgError:
             # Samples many orders of magnitude from any building's. They teach nothing.
             identifier.restore(branch("identifier", self._identified))
@@ -101,10 +101,8 @@ class LatentForce(Estimator):
         """Work out once what stays the same until the next fit."""
         identifier = self._identifier
         self._parameters, self._spectra = describe(identifier, sample), compare_spectra(identifier)
-        self._warnings, self._identified = (
-            warnings_of(identifier),
-            nest("identifier", identifier.save()),
-        )
+        self._warnings = warnings_of(identifier, self._tracker.unzeroed)
+        self._identified = nest("identifier", identifier.save())
 
     def pending(self) -> Estimates:
         held = self._tracker.smoother
@@ -132,7 +130,8 @@ class LatentForce(Estimator):
     @property
     def diagnostics(self) -> Diagnostics:
         model, identifier = self._model, self._identifier
-        static = self._static_sensors.size > 0 and self._since_static <= self._static_memory
+        recent = self._since_static <= _STATIC_MEMORY * self.setup.sample_rate
+        static = bool(np.any(recent & ~self._tracker.unzeroed[model.static]))
         misfit = identifier.misfit if identifier.informed else None
         return Diagnostics(
             static_observed=static,
@@ -144,7 +143,7 @@ class LatentForce(Estimator):
         )
 
     def _save(self) -> State:
-        clocks = [self._clock, self._starting, self._since_static, self._parameters.sample]
+        clocks = [self._clock, self._starting, self._parameters.sample, *self._since_static]
         return {
             "clock": np.array(clocks),
             **self._identified,
@@ -153,7 +152,8 @@ class LatentForce(Estimator):
         }
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self._clock, starting, self._since_static, sample = state["clock"].tolist()
+        self._clock, starting, sample = state["clock"][:3].tolist()
+        self._since_static = state["clock"][3:]
         self._starting = bool(starting)
         self._identifier.restore(branch("identifier", state))
         self._history.restore(branch("history", state))

@@ -27,6 +27,7 @@ class Fields:
     decay: Array  # (states,), per sample
     drive: Array  # (states,), variance added each sample
     variance: Array  # (states,)
+    jagged: Array  # the states that are slow in time and change sign over the height
     unresolved: Array  # (floors, n), a square root of the covariance that the states leave out
     floors: Array  # the loaded ones, from 0
     projector: Array  # (loaded, loaded), onto the shapes
@@ -77,6 +78,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
     variance = _match(units, targets[:, :kept]).ravel()
     loading, decay = np.tile(shapes[:, :kept], rungs), np.repeat(poles, kept)
     drive = variance * (1 - decay**2)
+    jagged = np.flatnonzero(np.tile(np.arange(kept), rungs)[: 2 * kept] >= 2)
 
     if loaded and static:
         # Mean pressure goes with the square of the speed; gusts go with the speed itself.
@@ -86,6 +88,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
         doubt = np.r_[1, _MEAN_SHAPE_DOUBT / orders[1:]]
         mean_variance = variances[0] * (_MEAN_OVER_GUSTS * doubt) ** 2
         fading = 1 / (_MEAN_SECONDS * rate)
+        jagged = np.r_[jagged, len(decay) + orders[2:]]
         loading = np.hstack([loading, mean_shapes])
         decay = np.r_[decay, np.where(orders, 1 - fading / 2, 1)]
         drive, variance = np.r_[drive, mean_variance * fading], np.r_[variance, mean_variance]
@@ -94,6 +97,7 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
         decay,
         drive,
         variance,
+        jagged,
         unresolved=shapes * np.sqrt(missed),
         floors=loads.floors,
         projector=shapes[loads.floors, :kept] @ (cosines[:, :kept].T / gain),

@@ -20,19 +20,21 @@ class History:
         self.clear()
 
     def clear(self) -> None:
-        self._sealed: list[Array] = []
+        self._sealed: State = {}  # numbered in order
+        self._next = 0
         self._open = self._tail = self._nothing
 
     def append(self, samples: Array) -> None:
         self._open = np.concatenate([self._open, samples])
         if len(self._open) == self.chunk:
-            self._sealed.append(self._open if self._decimation == 1 else self._decimate())
-            self._open = self._nothing
+            chunk = self._open if self._decimation == 1 else self._decimate()
+            self._sealed[str(self._next)] = chunk
+            self._open, self._next = self._nothing, self._next + 1
 
     def take(self, keep: int) -> Array:
         """All sealed samples. Only the last `keep` of them stay."""
-        samples = np.concatenate([self._nothing, *self._sealed])
-        self._sealed = [samples[-keep:].copy()]
+        samples = np.concatenate([self._nothing, *self._sealed.values()])
+        self._sealed = dict(list(self._sealed.items())[-keep * self._decimation // self.chunk :])
         return samples
 
     def _decimate(self) -> Array:
@@ -55,9 +57,10 @@ class History:
         return scaled
 
     def save(self) -> State:
-        sealed = {f"sealed{index}": chunk for index, chunk in enumerate(self._sealed)}
-        return {"open": self._open, "tail": self._tail, **sealed}
+        return {"open": self._open, "tail": self._tail, **self._sealed}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._open, self._tail = state["open"], state["tail"]
-        self._sealed = [state[f"sealed{index}"] for index in range(len(state) - 2)]
+        numbers = sorted(int(name) for name in state if name.isdigit())
+        self._sealed = {str(number): state[str(number)] for number in numbers}
+        self._next = max(numbers, default=-1) + 1

@@ -24,7 +24,7 @@ from estimators.latent.periodogram import (
     usable_channels,
 )
 from estimators.latent.surprises import SUSPICIOUS, Reading, Usual
-from estimators.state import State
+from estimators.state import State, branch, nest
 
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
 _PATIENCE = 8  # unexplained segments in a row, after which they are the building's new normal
@@ -206,7 +206,9 @@ class Identifier:
         hold |= not (self.excited and model.identify)
         if not hold and not self._tainted:
             reading = reading.with_flaws()
-        hold |= reading.found.mismatch > _HOPELESS
+        # A poor fit that is also far from the stated model has mistaken one mode for another.
+        far = abs(reading.found.posterior.mean[model.springs].mean()) > _LARGEST_JUMP
+        hold |= reading.found.mismatch > (_HOPELESS / 3 if far else _HOPELESS)
         self.prior, found = reading.prior, reading.found
         mean, covariance = found.posterior.mean.copy(), found.posterior.covariance.copy()
         self.informed |= self.excited
@@ -237,36 +239,24 @@ class Identifier:
         flags = [self.excited, self.informed, self.starved]
         counts = [self._tainted, self.unexplained, self._streak]
         levels = [self.misfit, self._seconds, self._usual.misfit, self._usual.mismatch]
-        state = {
-            "prior": np.vstack([self.prior.mean, self.prior.covariance]),
-            "posterior": np.vstack([self.posterior.mean, self.posterior.covariance]),
+        return {
+            "prior": self.prior.saved,
+            "posterior": self.posterior.saved,
             "modelled": self.modelled,
             "scalars": np.array([*flags, *counts, *levels], dtype=np.float64),
+            **nest("evidence", self.evidence.saved if self.evidence else {}),
+            **nest("waiting", self._waiting.saved if self._waiting else {}),
         }
-        if evidence := self.evidence:
-            state["edges"], state["channels"] = evidence.bins.edges, evidence.channels
-            state["spectra"] = evidence.spectra.view(np.float64)
-            state["scales"] = np.array([evidence.bins.spacing, evidence.averages])
-        if waiting := self._waiting:
-            state["waiting"] = waiting.spectra.view(np.float64)
-            state["waiting_averages"] = np.array([waiting.averages])
-        return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self.prior, self.posterior = (
-            Gaussian(state[name][0].copy(), state[name][1:].copy())
-            for name in ("prior", "posterior")
-        )
+        self.prior = Gaussian.restored(state["prior"], self.model.size)
+        self.posterior = Gaussian.restored(state["posterior"], self.model.size)
         self.excited, self.informed, self.starved = map(bool, state["scalars"][:3])
         self._tainted, self.unexplained, self._streak = map(int, state["scalars"][3:6])
         self.misfit, self._seconds, *usual = state["scalars"][6:].tolist()
         self._usual = Usual(*usual)
-        self.modelled, self.evidence, self._waiting = state["modelled"], None, None
-        if "edges" in state:
-            spacing, averages = state["scales"].tolist()
-            bins, spectra = Bins(state["edges"].copy(), spacing), state["spectra"].copy()
-            self.evidence = Evidence(bins, state["channels"], spectra.view(np.complex128), averages)
-            if "waiting" in state:
-                spectra = state["waiting"].copy().view(np.complex128)
-                averages = float(state["waiting_averages"][0])
-                self._waiting = replace(self.evidence, spectra=spectra, averages=averages)
+        self.modelled, self.evidence = (
+            state["modelled"],
+            Evidence.restored(branch("evidence", state)),
+        )
+        self._waiting = Evidence.restored(branch("waiting", state))

@@ -156,13 +156,26 @@ class Kalman:
                 self.x -= p[state] * share * self.x[state]
                 p -= share * np.outer(p[state], p[state])
 
+    def offsets(self) -> tuple[Array, Array]:
+        """The sensors' offsets and their variances."""
+        part = self.space.offset_states
+        return self.x[part], np.diag(self.gain.predicted if self.gain else self._p)[part]
+
+    def reopen_offsets(self, variances: Array) -> None:
+        """Doubt these offsets, and with them the motion and loads that they have been taken for."""
+        self._release()
+        added = 100 * self.space.initial
+        added[self.space.offset_states] = variances
+        self._p, self.undisturbed = self._p + np.diag(added), 0
+
     def skip(self, count: int) -> None:
         """Predict over a gap. What is known fades to no less than what was known at the start."""
         self._release()
         space = self.space
+        most = np.maximum(100 * space.initial, np.diag(self._p))
         transition, noise = propagate(space.transition, np.diag(space.drive), count)
         self.x, covariance = transition @ self.x, transition @ self._p @ transition.T + noise
-        shrink = np.sqrt(np.minimum(1, 100 * space.initial / (np.diag(covariance) + 1e-300)))
+        shrink = np.sqrt(np.minimum(1, most / (np.diag(covariance) + 1e-300)))
         self._p, self.undisturbed = symmetric(covariance * np.outer(shrink, shrink)), 0
 
     def save(self) -> State:

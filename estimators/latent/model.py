@@ -1,6 +1,7 @@
 """One vector of parameters for structure, load and noise, and what is believed of it at first."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -15,6 +16,7 @@ from estimators.spec import Setup
 _LEAST_PERIODS = 28  # of the first mode in a segment, whose length is a power of two
 _LONGEST_SEGMENT = 4096  # samples; faster records are decimated for identification
 BAND_TOP = 0.4  # of the sample rate: anti-alias filters bend the spectrum above it
+LEAST_TO_CHECK_ZEROS = 3  # sensors of displacement or drift
 AT_REST = -100.0  # the log power of a ground that does not move
 TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to fit
 
@@ -23,6 +25,17 @@ TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to f
 class Gaussian:
     mean: Array
     covariance: Array
+
+    @cached_property
+    def saved(self) -> Array:
+        """The mean, then the covariance's lower triangle."""
+        return np.r_[self.mean, self.covariance[np.tri(len(self.mean), dtype=np.bool_)]]
+
+    @classmethod
+    def restored(cls, saved: Array, size: int) -> "Gaussian":
+        lower = np.zeros((size, size))
+        lower[np.tri(size, dtype=np.bool_)] = saved[size:]
+        return cls(saved[:size].copy(), lower + np.tril(lower, -1).T)
 
     @property
     def free(self) -> Array:
@@ -52,6 +65,9 @@ class Model:
         self.orders = derivative_orders(setup.sensors)
         self.on_ground = np.array([sensor.floor == 0 for sensor in setup.sensors])
         self.ground_measured = bool(self.on_ground.any())
+        self.static = self.orders == 0
+        checked = self.static & (self.static.sum() >= LEAST_TO_CHECK_ZEROS)
+        self.with_offsets = np.flatnonzero(checked | ~(self.static | self.on_ground))
         self.noise_stated = np.array([sensor.noise is not None for sensor in setup.sensors])
         self.structure = structure = StructureModel(setup)
         self.loads = loads = LoadModel(setup, self.band)

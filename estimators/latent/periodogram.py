@@ -1,6 +1,8 @@
 """Cross-spectra of segments of samples, with every channel turned into an acceleration."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -8,6 +10,7 @@ import scipy.fft
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.latent.bins import Bins
+from estimators.state import State
 
 MOST_MISSING = 0.04
 _LEAST_MOTION = 1e-15  # in SI units
@@ -28,6 +31,25 @@ class Evidence:
         total = self.averages + other.averages
         spectra = self.spectra + (other.spectra - self.spectra) * (other.averages / total)
         return replace(self, spectra=spectra, averages=total)
+
+    @cached_property
+    def saved(self) -> State:
+        """The spectra's real parts lie below the diagonal and their imaginary parts above."""
+        return {
+            "edges": self.bins.edges,
+            "channels": self.channels,
+            "spectra": np.tril(self.spectra.real) + np.triu(self.spectra.imag, 1),
+            "scales": np.array([self.bins.spacing, self.averages]),
+        }
+
+    @classmethod
+    def restored(cls, state: Mapping[str, Array]) -> "Evidence | None":
+        if not state:
+            return None
+        spacing, averages = state["scales"].tolist()
+        half = np.tril(state["spectra"], -1) + 1j * np.triu(state["spectra"], 1)
+        spectra = half + half.conj().swapaxes(1, 2) + state["spectra"] * np.eye(half.shape[1])
+        return cls(Bins(state["edges"].copy(), spacing), state["channels"], spectra, averages)
 
     @property
     def powers(self) -> Array:
@@ -83,8 +105,12 @@ def _bin_products(lines: Array, derivatives: Array, step: float, edges: Array) -
                 windowed[i] = total
             for i in range(count):
                 left = windowed[i] / (edges[b + 1] - edges[b])
-                for j in range(count):
+                for j in range(i + 1):
                     spectra[b, i, j] += left * windowed[j].conjugate()
+        for i in range(count):
+            spectra[b, i, i] = spectra[b, i, i].real
+            for j in range(i):
+                spectra[b, j, i] = spectra[b, i, j].conjugate()
     return spectra
 
 

@@ -32,6 +32,7 @@ class StateSpace:
     noise: Array  # (sensors,), variances
     output: Array  # C
     unresolved: Array  # (table width,), variance of what the states leave out
+    jagged: Array  # indices of the slow load states that change sign over the height
     ground: int  # index of the ground's state
     shapes: Array  # (floors, kept modes)
     loading: Array  # (floors, load states)
@@ -40,6 +41,19 @@ class StateSpace:
     def transition(self) -> Array:
         rest = np.eye(len(self.decay), len(self.drive), len(self.coupled)) * self.decay[:, None]
         return np.vstack([self.coupled, rest])
+
+    @property
+    def offset_states(self) -> slice:
+        return slice(self.ground + 1, None)
+
+    def hidden_mean(self, with_offsets: Array) -> tuple[int, Array]:
+        """The mean load's state, and the steady state that one of it gives if offsets hide it."""
+        top = len(self.coupled)
+        mean, x = top + int(self.decay.argmax()), np.zeros(len(self.drive))
+        x[:top] = np.linalg.solve(np.eye(top) - self.coupled[:, :top], self.coupled[:, mean])
+        x[mean] = 1
+        x[self.offset_states] = -(self.observe @ x)[with_offsets]
+        return mean, x
 
     @property
     def load_states(self) -> slice:
@@ -53,7 +67,7 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     # Counted on the starting model, so that the state keeps its size.
     kept = int(np.clip(np.sum(setup.dynamics.frequencies * step < 0.45), 1, _MOST_MODES))
     modal, fields = dynamics.lowest(kept), fit_fields(model, theta, boost)
-    offsets = np.flatnonzero((model.orders > 0) & ~model.on_ground)
+    offsets = model.with_offsets
     loads = fields.loading.shape[1]
 
     # Inputs are the floor loads and the ground's acceleration.
@@ -84,7 +98,9 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     ground_variance *= 1 if model.ground_measured else boost
     noise = np.exp(theta[model.noise]) * np.where(model.noise_stated, 1, noise_scale)
     noise += error + (np.exp(theta[model.mismatch]) + 1e-9) * power
-    wander = noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
+    # Displacement and drift are taken to be zeroed, until they show otherwise.
+    zeroed = np.where(model.static[offsets], 1e-16, 1)
+    wander = zeroed * noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
     missed = fields.unresolved
     bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ missed)
     unresolved = output_matrix(missed, bent, 0 * missed, 0 * missed, dynamics.levels)
@@ -98,12 +114,13 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
             sway * modal.omega**2,
             fields.variance,
             ground_variance,
-            1e6 * noise[offsets] + 100 * power[offsets],
+            zeroed * (1e6 * noise[offsets] + 100 * power[offsets]),
         ],
         observe=observe,
         noise=noise,
         output=output_matrix(given[:floors], motion[0], motion[1], motion[2], dynamics.levels),
         unresolved=np.sum(unresolved**2, axis=1),
+        jagged=2 * kept + fields.jagged,
         ground=2 * kept + loads,
         shapes=np.ascontiguousarray(modal.shapes),
         loading=fields.loading,

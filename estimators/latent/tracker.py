@@ -6,14 +6,16 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent import kernels
-from estimators.latent.doubt import Doubt
+from estimators.latent.doubt import Doubt, strangeness
 from estimators.latent.kalman import Kalman
 from estimators.latent.model import Gaussian, Model
 from estimators.latent.smoother import Smoother
 from estimators.latent.statespace import StateSpace, build
+from estimators.latent.zeros import stray_zeros
 from estimators.state import State, branch, nest
 
 _GROUND_MEMORY = 600.0  # s over which the ground sensor's offset is averaged
+_STRIKES = 3  # in a row; by then a loss of stiffness, which looks the same, has been found
 _BOOST_RANGE = 1e-14, 1e12
 
 
@@ -35,6 +37,8 @@ class Tracker:
         self._extra = space.unresolved
         self._ground = np.flatnonzero(model.on_ground)
         self._ground_means = np.zeros((2, len(self._ground)))  # and the samples in each
+        self.unzeroed = np.zeros(len(model.orders), dtype=np.bool_)
+        self._strikes = np.zeros(len(model.orders), dtype=np.int64)
         self._refresh_at = 0  # undisturbed samples at which the gain is next brought up to date
 
     def run(self, samples: Array) -> list[tuple[Array, Array]]:
@@ -87,11 +91,28 @@ class Tracker:
             self._adopt_gain()
         self.update_bands(retuned)
 
+    def check_zeros(self, belief: Gaussian, samples: Array) -> None:
+        """Free the offset of a sensor that keeps contradicting the others' steady readings."""
+        model, sensors = self.model, self.model.with_offsets
+        if not model.static[sensors].any():
+            return
+        known = np.zeros((2, len(model.orders)))
+        known[:, sensors] = self.kalman.offsets()
+        blamed, sizes = stray_zeros(model, belief, samples, known[0], known[1])
+        self._strikes = np.where(blamed, self._strikes + 1, 0)
+        freed = self._strikes >= _STRIKES
+        if freed.any():
+            if 3 * np.sum(self.unzeroed | freed) > np.sum(model.static):
+                freed = model.static  # that the rest agree with some load proves nothing
+            self.kalman.reopen_offsets(np.where(freed, 2 * sizes, 0)[sensors] ** 2)
+            self.unzeroed, self._strikes = self.unzeroed | freed, self._strikes * ~freed
+
     def update_bands(self, retuned: bool = False) -> None:
         kalman = self.kalman
         if self._doubt is None or (retuned and kalman.gain is None):
             self._doubt = self._weigh_doubt()
         self._extra = kalman.space.unresolved + self._doubt.variance(kalman.x)
+        self._extra += strangeness(kalman.space, kalman.x, self.boost)
 
     def _log_level(self, theta: Array) -> float:
         values = theta[self.model.level]
@@ -124,6 +145,11 @@ class Tracker:
             stiffening = np.mean(theta[self.model.springs] - self.theta[self.model.springs])
             sizes = np.linalg.norm(old.loading, axis=0) / np.linalg.norm(new.loading, axis=0)
             carry[loads, loads] = np.diag(sizes * np.exp(stiffening))
+            if self.unzeroed.any() and self.unzeroed[self.model.static].all() and sizes.size:
+                # Or else the change of model would seem to measure the mean load.
+                mean, before = old.hidden_mean(self.model.with_offsets)
+                _, after = new.hidden_mean(self.model.with_offsets)
+                carry[:, mean] += after * carry[mean, mean] - carry @ before
         self.kalman.change_model(
             new, carry, max(1, boost / self.boost) if theta is self.theta else 1
         )
@@ -149,6 +175,8 @@ class Tracker:
         state = {
             "theta": self.theta,
             "covariance": self._covariance,
+            "unzeroed": self.unzeroed,
+            "strikes": self._strikes,
             "running": np.concatenate([scalars, self._extra, self._ground_means.ravel()]),
             **nest("kalman", self.kalman.save()),
         }
@@ -164,6 +192,7 @@ class Tracker:
             means.reshape(2, -1),
             self.model.scale_doubt(self.theta),
         )
+        self.unzeroed, self._strikes = state["unzeroed"], state["strikes"]
         self.kalman.restore(self._build(self.theta, self.boost), branch("kalman", state))
         doubt = branch("doubt", state)
         self._doubt = Doubt(**doubt) if doubt else None

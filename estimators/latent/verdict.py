@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.arrays import Array
 from estimators.latent.identifier import Identifier
+from estimators.latent.model import TOLERABLE_ERROR
 from estimators.latent.periodogram import MOST_MISSING
 from estimators.results import Parameters, Spectra
 
@@ -17,6 +19,12 @@ def describe(identifier: Identifier, sample: int) -> Parameters:
     part = model.structural
     covariance = belief.covariance[part, part] if model.identify else model.structure.prior
     row = model.structure.describe(sample, belief.mean, covariance)
+    error = max(row.model_error, model.unexplained_share(belief.mean))
+    if error > TOLERABLE_ERROR:
+        # A structure this far from its model is seldom linear: its modes move with amplitude.
+        # The square is empirical: a shaken test frame, 16% from its model, moved by 3%.
+        frequency_std = np.hypot(row.frequency_std, error**2 * row.frequency)
+        row = replace(row, frequency_std=frequency_std)
     converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
     if row.stiffness is not None and row.stiffness_std is not None:
         converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
@@ -34,7 +42,7 @@ def compare_spectra(identifier: Identifier) -> Spectra | None:
     return Spectra(frequencies, powers[0], powers[1])
 
 
-def warnings_of(identifier: Identifier) -> tuple[str, ...]:
+def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
     model, theta = identifier.model, identifier.posterior.mean
     warnings = []
     if identifier.informed and not identifier.model_fits:
@@ -58,10 +66,16 @@ def warnings_of(identifier: Identifier) -> tuple[str, ...]:
             for sensor, gain in zip(model.setup.sensors, gains, strict=True)
             if abs(gain) > _NOTABLE_GAIN
         ]
+    if unzeroed.any():
+        names = ", ".join(repr(model.setup.sensors[i].name) for i in np.flatnonzero(unzeroed))
+        warnings.append(
+            f"The steady reading of {names} fits no load, so only its changes are used. "
+            "Displacement and drift should read zero on the unloaded building."
+        )
     if identifier.starved:
         warnings.append(
             "No floor sensor gave a usable segment, so the parameters are held. A sensor must "
-            f"vary, and miss no more than {MOST_MISSING:.0%} of its samples."
+            f"vary, miss no more than {MOST_MISSING:.0%} of its samples, and have the right scale."
         )
     elif identifier.evidence and model.identify and not identifier.excited:
         warnings.append("The building is too still to identify; the parameters are held.")

@@ -10,7 +10,7 @@ from estimators import Parameters, State
 from estimators.arrays import Array
 
 _RAISE_STDS = 4.5  # a sound building gives thousands of rows a day, so three would not do
-_BASELINE_FREQUENCY_STD = 0.01  # relative; known no better than this, a model is no baseline
+_BASELINE_FREQUENCY_STD = 0.015  # relative; known no better than this, a model is no baseline
 _AGREEING_ROWS = 4  # in a row, before they count as a baseline
 _LEARNING_ROWS = 30  # during which the baseline is still sharpened
 _WATCHED_MODES = 3
