@@ -2,8 +2,9 @@
 
 Every subscriber takes every sample of the default fields. Latency runs from when a packet was due
 to be sent, so a generator that is held up counts against the service. Each building is first
-fed between half and one and a half times `--age` of samples, so that they are out of step, as real
-ones are. With `--age 0` all start to learn at once, and fit their models at the same instants.
+fed between half and one and a half times `--age` of samples, so that by default they are out of
+step and past their first, costlier fits, like a fleet in service. With `--age 0` all start to learn
+at once, and fit their models at the same instants.
 """
 
 import argparse
@@ -123,7 +124,7 @@ async def _drive(
 
 def add_options(parser: argparse.ArgumentParser, seconds: float) -> None:
     parser.add_argument("--seconds", type=float, default=seconds)
-    parser.add_argument("--age", type=float, default=80, help="mean seconds of samples beforehand")
+    parser.add_argument("--age", type=float, default=170, help="mean seconds fed beforehand")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--query", default="", help="of the subscriptions, as fields=base_shear")
     parser.add_argument("--precision", choices=["double", "single"], default="double")

@@ -15,7 +15,7 @@ from service.tasks import cancel, spawn
 # handles many at once, with one round trip and one write to disk; and a cluster, which copies each
 # message to every node, gets a bounded number. A lone building never waits.
 _QUIET_SECONDS_A_BUILDING = 0.0002
-_LONGEST_QUIET = 0.025
+_LONGEST_QUIET = 0.015
 _ACTIVE_SECONDS = 1.0
 
 # Given the ids rung for, or None when some may have been missed.
