@@ -1,0 +1,37 @@
+"""Run the speed and memory benchmarks, or those that are named. Each prints a Markdown table."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+
+BENCHMARKS = {
+    "filter": ["filter"],
+    "pipeline": ["pipeline"],
+    "methods": ["methods"],
+    "startup": ["service.startup"],
+    "latency": ["service.latency"],
+    "fanout": ["service.fanout"],
+    "load": ["service.load"],
+    "load-together": ["service.load", "--age", "0"],
+    "saturation": ["service.saturation"],
+    "memory": ["service.memory"],
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - BENCHMARKS.keys():
+        parser.error(f"no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
+    print(f"{platform.machine()}, {os.cpu_count()} processors, Python {platform.python_version()}")
+    for name in names:
+        module, *flags = BENCHMARKS[name]
+        print(f"\n## {name}\n", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{module}", *flags], check=True)
+
+
+if __name__ == "__main__":
+    main()
