@@ -58,6 +58,8 @@ class LatentForce(Estimator):
         return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
 
     def _note_static(self, samples: Array) -> None:
+        if not self._since_static.any() and not np.isnan(samples[-1].sum()):
+            return
         silent = np.isnan(samples[::-1, self._model.static])
         since = self._since_static + len(samples)
         self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0))
