@@ -71,7 +71,9 @@ def _findings(building: Building, tuning: Tuning) -> Iterator[str]:
     verdict = "stable" if tuning.spectral_radius < 1 else "not stable"
     yield f"The filter is {verdict}: its spectral radius is {tuning.spectral_radius:.6f}."
     for sensor, noise in zip(building.sensors, tuning.noise, strict=True):
-        if sensor.noise is None and noise:
+        if not noise:
+            yield f"Warning: {sensor.name} was silent at the record's end, so modes may be missing."
+        elif sensor.noise is None:
             value = noise / abs(sensor.gain / sensor.scale)
             yield f"Noise of {sensor.name}: at most {value:.2g} {sensor.unit or '(SI)'}"
     chosen = {"method": options.method, **options.model_dump(exclude_defaults=True)}

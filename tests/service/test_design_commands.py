@@ -74,6 +74,14 @@ def test_tune_prints_the_librarys_options_and_writes_the_plots(tmp_path, capsys)
     assert "Energy by orthogonal mode" in plots
 
 
+def test_tune_names_a_sensor_whose_column_is_empty(tmp_path, capsys):
+    record, samples = recorded(tmp_path, ACCELEROMETERS, 20)
+    rows = "".join(f"{value},\n" for value in samples[:, 0])
+    (tmp_path / "record.csv").write_text("acceleration2,acceleration4\n" + rows)
+    assert main(["tune", described(tmp_path), record, "--out", str(tmp_path)]) == 0
+    assert "Warning: acceleration4 was silent" in capsys.readouterr().out
+
+
 def test_tune_refuses_a_short_record_and_never_overwrites_it(tmp_path, capsys):
     record, _ = recorded(tmp_path, ACCELEROMETERS, 5)
     for out, cause in ((str(tmp_path), "too short"), (record, "one of the inputs")):
