@@ -1,12 +1,7 @@
 """The speed of the published methods on their papers' buildings: python -m benchmarks.methods"""
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # read when NumPy is imported
-
 import argparse
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +11,7 @@ from pydantic import TypeAdapter
 from benchmarks.papers import five_storey, ten_storey, three_storey, tower, twenty_storey
 from benchmarks.papers.runs import Case
 from benchmarks.scenarios import MEASURED, sensors
+from benchmarks.timing import RATIO_HEADER, cpu_seconds, ratio_row
 from estimators import Estimates, Options, create_estimator
 from estimators.arrays import Array
 from estimators.simulation import earthquake
@@ -62,17 +58,6 @@ def numpy_particles(case: Case, count: int = 16_000) -> Array:
     return loads
 
 
-def cpu_seconds(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
-def row(measure: str, target: str, ratios: Array) -> str:
-    low, middle, high = (f"{value:,.1f}" for value in np.percentile(ratios, [0, 50, 100]))
-    return f"| {measure} | {target} | {middle} | {low} to {high} |"
-
-
 def particle_rows(repeats: int) -> Iterator[str]:
     seconds = 10
     load = earthquake(three_storey.RATE, peak=35, duration=30)[: seconds * three_storey.RATE]
@@ -88,8 +73,8 @@ def particle_rows(repeats: int) -> Iterator[str]:
     plain, *ours = np.array([list(map(cpu_seconds, works.values())) for _ in range(repeats)]).T
     for name, times in zip(list(works)[1:], ours, strict=True):
         measure = f"`particle`, {name}, 16,000 particles, 200 Hz"
-        yield row(f"{measure}, against plain NumPy", "4 times faster", plain / times)
-        yield row(f"{measure}, against real time", "ahead", seconds / times)
+        yield ratio_row(f"{measure}, against plain NumPy", "4 times faster", plain / times)
+        yield ratio_row(f"{measure}, against real time", "ahead", seconds / times)
 
 
 def other_rows(repeats: int) -> Iterator[str]:
@@ -106,7 +91,7 @@ def other_rows(repeats: int) -> Iterator[str]:
         work()  # compiles
         times = np.array([cpu_seconds(work) for _ in range(repeats)])
         measure = f"`{method}`, {building}, {rate:g} Hz, against real time"
-        yield row(measure, "20 times", len(case.record.samples) / rate / times)
+        yield ratio_row(measure, "20 times", len(case.record.samples) / rate / times)
 
 
 def main() -> None:
@@ -115,7 +100,7 @@ def main() -> None:
     repeats = parser.parse_args().repeats
     if repeats < 1:
         parser.error("--repeats must be at least 1")
-    print("| Measure | Target | Median, times | Range |\n|---|---|---:|---:|")
+    print(RATIO_HEADER)
     for rows in (particle_rows, other_rows):
         for line in rows(repeats):
             print(line, flush=True)
