@@ -157,10 +157,12 @@ def search(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> F
     theta = match_levels(model, theta, evidence, prior)
     variance = prior.covariance[model.springs, model.springs].mean()
     reach = int(min(4 * np.sqrt(variance), 1.5) / 0.15)
-    costs, starts = [], []
-    for shift in 0.15 * np.arange(-reach, reach + 1):
+
+    def shifted(shift: float) -> Likelihood:
         trial = theta.copy()
         trial[model.springs] += shift
-        starts.append(evaluate(model, trial, evidence))
-        costs.append(starts[-1].cost(evidence) + shift**2 / variance / 2)
-    return fit(starts[int(np.argmin(costs))], evidence, prior, rounds=40)
+        return evaluate(model, trial, evidence)
+
+    shifts = 0.15 * np.arange(-reach, reach + 1)
+    best = min(shifts, key=lambda shift: shifted(shift).cost(evidence) + shift**2 / variance / 2)
+    return fit(shifted(best), evidence, prior, rounds=40)
