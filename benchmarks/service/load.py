@@ -15,6 +15,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import psutil
 import uvloop
 
 from benchmarks.service.rig import (
@@ -41,6 +42,7 @@ HEADER = (
     "Within 250 ms, %",
     "Packets in flight: middle, end",
     "Cores: API, worker, Valkey, generator",
+    "Cores withheld by the host",
     "MB: API, worker, Valkey",
 )
 
@@ -52,6 +54,7 @@ class Outcome:
     latencies: list[float]
     in_flight: tuple[int, int]
     cores: dict[str, float]
+    stolen: float
     megabytes: dict[str, float]
 
     @property
@@ -67,6 +70,7 @@ class Outcome:
             f"{100 * self.in_time:.2f}",
             ", ".join(map(str, self.in_flight)),
             ", ".join(f"{share:.2f}" for share in self.cores.values()),
+            f"{self.stolen:.2f}",
             ", ".join(f"{size:.0f}" for size in self.megabytes.values()),
         )
 
@@ -80,7 +84,8 @@ def measure(buildings: int, args: argparse.Namespace) -> Outcome:
         for name in names:
             rig.register(name, alarms={"silence": None})  # the first wait while the rest are fed
         for first in range(0, buildings, 10):
-            uvloop.run(rig.feed({names[i]: range(sent[i]) for i in range(buildings)[first:][:10]}))
+            group = {names[i]: range(sent[i]) for i in range(buildings)[first:][:10]}
+            uvloop.run(rig.feed(group, joined=20))
             rig.settle()
         return uvloop.run(_drive(rig, names, sent, args.seconds, args.query))
 
@@ -93,6 +98,7 @@ async def _drive(
     step = rig.traffic.packet_seconds
     packets = round(seconds / step)
     began, used = time.perf_counter() + 0.5, rig.cpu_seconds()
+    stolen = _stolen_seconds()
 
     async def send(index: int) -> None:
         for number in range(sent[index], sent[index] + packets):
@@ -110,6 +116,7 @@ async def _drive(
     sending = asyncio.gather(*map(send, range(len(names))))
     in_flight = (await in_flight_at(seconds / 2), await in_flight_at(seconds))
     cores = {name: (now - used[name]) / seconds for name, now in rig.cpu_seconds().items()}
+    stolen = (_stolen_seconds() - stolen) / seconds
     with suppress(TimeoutError):
         await asyncio.wait_for(sending, _GRACE_SECONDS)
     if any(subscriber.gaps for subscriber in subscribers):
@@ -119,7 +126,12 @@ async def _drive(
         await subscriber.close()
     latencies = [latency for subscriber in subscribers for latency in subscriber.latencies]
     latencies += [math.inf] * (packets * len(names) - len(latencies))
-    return Outcome(len(names), seconds, latencies, in_flight, cores, rig.megabytes())
+    return Outcome(len(names), seconds, latencies, in_flight, cores, stolen, rig.megabytes())
+
+
+def _stolen_seconds() -> float:
+    """Processor time that a virtual machine wanted and did not get."""
+    return float(getattr(psutil.cpu_times(), "steal", 0))
 
 
 def add_options(parser: argparse.ArgumentParser, seconds: float) -> None:

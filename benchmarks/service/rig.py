@@ -40,18 +40,19 @@ class Traffic:
         )
         self.building = misjudged(true, record, seed=1).model_dump(mode="json")
         self.packet_seconds, self.samples = packet_seconds, round(packet_seconds * RATE)
-        names = [sensor.name for sensor in true.sensors]
-        count = len(record.samples) // self.samples
-        blocks = record.samples[: count * self.samples].reshape(count, self.samples, -1)
-        self._channels = [
-            orjson.dumps(dict(zip(names, block.T.tolist(), strict=True))) for block in blocks
-        ]
+        self._names = [sensor.name for sensor in true.sensors]
+        self._record = record.samples
+        self._channels = [self._encode(i, 1) for i in range(len(self._record) // self.samples)]
 
-    def packet(self, number: int, building: str = "") -> bytes:
-        """Each building starts at another place in the record."""
-        offset = zlib.crc32(building.encode()) % _OFFSETS
-        start = EPOCH + number * self.packet_seconds
-        return b'{"start":%r,"channels":%s}' % (start, self._channels[number + offset])
+    def _encode(self, first: int, count: int) -> bytes:
+        block = self._record[first * self.samples : (first + count) * self.samples]
+        return orjson.dumps(dict(zip(self._names, block.T.tolist(), strict=True)))
+
+    def packet(self, number: int, building: str = "", count: int = 1) -> bytes:
+        """`count` packets as one. Each building starts at another place in the record."""
+        first = number + zlib.crc32(building.encode()) % _OFFSETS
+        channels = self._channels[first] if count == 1 else self._encode(first, count)
+        return b'{"start":%r,"channels":%s}' % (EPOCH + number * self.packet_seconds, channels)
 
     def last_time(self, number: int) -> float:
         return EPOCH + (number + 1) * self.packet_seconds - 1 / RATE
@@ -88,13 +89,14 @@ class Rig:
         prefixes = (f"swayline_{name} ", f"swayline_{name}{{")
         return sum(float(line.split()[-1]) for line in lines if line.startswith(prefixes))
 
-    async def feed(self, packets: dict[str, range]) -> None:
-        """Send each building its packets, as fast as they are taken."""
+    async def feed(self, packets: dict[str, range], joined: int = 1) -> None:
+        """Send each building its packets, `joined` at a time, as fast as they are taken."""
 
         async def send(name: str) -> None:
             gateway = await Gateway.open(self.server, name)
-            for number in packets[name]:
-                await gateway.post(self.traffic.packet(number, name))
+            for number in packets[name][::joined]:
+                count = min(joined, packets[name].stop - number)
+                await gateway.post(self.traffic.packet(number, name, count))
             gateway.close()
 
         await asyncio.gather(*map(send, packets))

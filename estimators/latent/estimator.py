@@ -78,7 +78,7 @@ class LatentForce(Estimator):
 
     def _identify(self, sample: int) -> bool:
         """Fit, if it is time to. True if there is a new fit."""
-        model, identifier = self._model, self._identifier
+        model, identifier, tracker = self._model, self._identifier, self._tracker
         eighths, late = divmod(self._clock, model.segment * model.decimation // 8)
         if late or (eighths not in _FIRST_FITS if self._starting else eighths % 4 or eighths < 8):
             return False
@@ -90,8 +90,12 @@ class LatentForce(Estimator):
             step = identifier.update
             samples = self._history.take(model.segment // 2)[-model.segment :]
         try:
-            fitted = step(samples)
-            self._tracker.check_zeros(identifier.posterior, samples[-model.segment :])
+            was_starved, fitted = identifier.starved, step(samples)
+            if identifier.waiting and not (was_starved or identifier.starved or tracker.suspicious):
+                # Nothing that is shown has changed.
+                self._identified = nest("identifier", identifier.save())
+                return False
+            tracker.check_zeros(identifier.posterior, samples[-model.segment :])
         except np.linalg.LinAlgError:
             # Samples many orders of magnitude from any building's. They teach nothing.
             identifier.restore(branch("identifier", self._identified))

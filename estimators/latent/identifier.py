@@ -29,7 +29,7 @@ from estimators.state import State, branch, nest
 _STRETCH = 32 * SEGMENT_WORTH  # averages after which a stretch ends anyway
 _PATIENCE = 8  # unexplained segments in a row, after which they are the building's new normal
 # Ordinary segments are put by and fitted together, up to this many and this many seconds' worth.
-_MOST_WAITING, _LONGEST_WAIT = 3, 65.0
+_MOST_WAITING, _LONGEST_WAIT = 5, 105.0
 _ORDINARY_MISFIT, _ORDINARY_STRAIN = 1.25, 8.0
 _LARGEST_JUMP = np.log(3)  # in log stiffness
 _HOPELESS = 0.5  # a fit that leaves this share of the motion unexplained says nothing
@@ -51,6 +51,11 @@ class Identifier:
         self._usual = Usual()
         self._seconds = 0.0  # since the prior was formed
         self._tainted = 0  # coming segments that may still hold samples from before a jump
+
+    @property
+    def waiting(self) -> bool:
+        """Whether the latest segment was put by, to be fitted with later ones."""
+        return self._waiting is not None
 
     @property
     def settled(self) -> bool:
@@ -148,7 +153,7 @@ class Identifier:
         """The longer nothing has changed, the less one more segment adds."""
         segments = round(unfitted.averages / SEGMENT_WORTH)
         seconds = segments * self.model.segment / 2 / self.model.rate
-        return segments <= min(self._streak // 4, _MOST_WAITING) and seconds <= _LONGEST_WAIT
+        return segments <= min(self._streak // 3, _MOST_WAITING) and seconds <= _LONGEST_WAIT
 
     def interrupt(self, seconds: float) -> None:
         """Let time pass without samples."""

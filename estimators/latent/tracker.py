@@ -91,6 +91,11 @@ class Tracker:
             self._adopt_gain()
         self.update_bands(retuned)
 
+    @property
+    def suspicious(self) -> bool:
+        """Whether a sensor's zero is in question."""
+        return bool(self._strikes.any())
+
     def check_zeros(self, belief: Gaussian, samples: Array) -> None:
         """Free the offset of a sensor that keeps contradicting the others' steady readings."""
         model, sensors = self.model, self.model.with_offsets
@@ -122,11 +127,11 @@ class Tracker:
         """Whether a fit is far enough from the filter's model to be worth a new gain."""
         model, change = self.model, abs(belief.mean - self.theta)
         std = np.sqrt(np.diag(belief.covariance))
-        slack = np.maximum(0.25, std)
-        slack[model.lasting] = 0.5 * std[model.lasting] + 1e-6
+        slack = np.maximum(0.35, 1.5 * std)
+        slack[model.lasting] = 0.8 * std[model.lasting] + 1e-6
         slack[model.profile], slack[model.mismatch] = 0.05, 2
         narrowing = std[model.structural] / np.sqrt(np.diag(self._covariance))
-        return bool(np.any(change > slack) or np.any(abs(np.log(narrowing)) > 0.3))
+        return bool(np.any(change > slack) or np.any(abs(np.log(narrowing)) > 0.4))
 
     def _build(self, theta: Array, boost: float) -> StateSpace:
         # Until noise has been learned, it is taken to keep in proportion to the motion.

@@ -11,13 +11,16 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-# Outcomes are handed back together when the queue is empty, so that their commits travel together,
-# and otherwise this often.
-_CHECK_SECONDS = 0.02
+_Job = tuple[Callable[[], Any], asyncio.Future[Any]]
+
+_CHECK_SECONDS = 0.03
 
 
 class Lane:
     """Runs jobs in order on one thread, since more would only fight for the interpreter.
+
+    For the same reason the event loop stands still while the jobs run, for a moment at most. Their
+    outcomes then come back together, and so their commits travel together.
 
     When a job overruns, a new thread takes over the queue, so a slow job holds up only itself.
     The threads are daemons: a job that never ends must not keep the process from ending.
@@ -26,11 +29,12 @@ class Lane:
     def __init__(self, patience: float, most_threads: int) -> None:
         self._patience, self._most_threads = patience, most_threads
         self._loop = asyncio.get_running_loop()
-        self._jobs: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]]] = SimpleQueue()
+        self._gathered: list[_Job] = []
+        self._jobs: SimpleQueue[_Job] = SimpleQueue()
         self._outcomes: deque[tuple[asyncio.Future[Any], Any, Exception | None]] = deque()
         self._unsettled = 0
-        self._watch: asyncio.TimerHandle | None = None
-        self._lock = threading.Lock()
+        self._watch: asyncio.Handle | None = None
+        self._lock, self._idle = threading.Lock(), threading.Event()
         self._threads = 0
         self._leader = 0  # the number of the thread that takes jobs
         self._busy_since: float | None = None
@@ -39,9 +43,20 @@ class Lane:
     async def run(self, job: Callable[[], Result]) -> Result:
         done: asyncio.Future[Result] = self._loop.create_future()
         self._unsettled += 1
-        self._jobs.put((job, done))
-        self._watch = self._watch or self._loop.call_later(_CHECK_SECONDS, self._check)
+        if not self._gathered:
+            self._loop.call_soon(self._start)
+        self._gathered.append((job, done))
         return await done
+
+    def _start(self) -> None:
+        keeping_up = self._unsettled == len(self._gathered)
+        self._idle.clear()
+        for job in self._gathered:
+            self._jobs.put(job)
+        self._gathered.clear()
+        if keeping_up:
+            self._idle.wait(_CHECK_SECONDS)
+        self._check()
 
     def _check(self) -> None:
         self._settle()
@@ -49,6 +64,8 @@ class Lane:
             overrun = self._busy_since and time.monotonic() - self._busy_since > self._patience
             if overrun and not self._jobs.empty() and self._threads < self._most_threads:
                 self._add_thread()
+        if self._watch:
+            self._watch.cancel()
         self._watch = (
             self._loop.call_later(_CHECK_SECONDS, self._check) if self._unsettled else None
         )
@@ -87,5 +104,6 @@ class Lane:
         except Exception as error:
             self._outcomes.append((done, None, error))
         if self._jobs.empty():
+            self._idle.set()
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._settle)
