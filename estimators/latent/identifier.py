@@ -102,11 +102,11 @@ class Identifier:
         self._accept(Reading(model, evidence, self.prior, best).explained(None), samples)
         return True
 
-    def update(self, segment: Array) -> bool:
+    def update(self, samples: Array) -> bool:
         """Take the next half-overlapping segment. True if there is a new fit."""
         model, evidence = self.model, self.evidence
-        self._seconds += len(segment) / 2 / model.rate
-        channels = usable_channels(segment, model.on_ground)
+        self._seconds += len(samples) / 2 / model.rate
+        channels = usable_channels(samples, model.on_ground)
         self.starved = not len(channels)
         if self.starved:
             return False
@@ -114,16 +114,16 @@ class Identifier:
         if (
             evidence
             and np.array_equal(channels, evidence.channels)
-            and evidence.bins.spacing == model.rate / len(segment)
+            and evidence.bins.spacing == model.rate / len(samples)
         ):
-            latest = measure(segment, channels, model.orders, evidence.bins)
+            latest = measure(samples, channels, model.orders, evidence.bins)
             here = evaluate(model, self.posterior.mean, evidence)
             seen = here.compare(latest)
             steady = seen.steady
             if steady and not (self._tainted or self.unexplained):
                 self._streak += 1
                 if evidence.averages >= _STRETCH:
-                    self._begin_stretch(segment, channels, same_weather=True)
+                    self._begin_stretch(samples, channels, same_weather=True)
                     return True
                 unfitted = self._waiting.merged(latest) if self._waiting else latest
                 unusual = max(seen.misfit / _ORDINARY_MISFIT, seen.strain / _ORDINARY_STRAIN)
@@ -138,10 +138,10 @@ class Identifier:
                 )
                 if alike and not self._suspects_jump(here, fresh, seen.swell):
                     merged = evidence.merged(unfitted)
-                    self._conclude(fit(here, merged, self.prior, rounds=6), merged, segment)
+                    self._conclude(fit(here, merged, self.prior, rounds=6), merged, samples)
                     return True
         self._streak = 0
-        self._begin_stretch(segment, channels, steady)
+        self._begin_stretch(samples, channels, steady)
         return True
 
     def _suspects_jump(self, here: Likelihood, fresh: Evidence, swell: float) -> bool:

@@ -29,7 +29,7 @@ class Gaussian:
     @cached_property
     def saved(self) -> Array:
         """The mean, then the covariance's lower triangle."""
-        return np.r_[self.mean, self.covariance[np.tri(len(self.mean), dtype=np.bool_)]]
+        return np.concatenate([self.mean, self.covariance[np.tri(len(self.mean), dtype=np.bool_)]])
 
     @classmethod
     def restored(cls, saved: Array, size: int) -> "Gaussian":

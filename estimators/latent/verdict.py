@@ -1,6 +1,7 @@
 """What the latest fit means to an engineer: parameters, spectra and warnings."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
             if abs(gain) > _NOTABLE_GAIN
         ]
     if unzeroed.any():
-        names = ", ".join(repr(model.setup.sensors[i].name) for i in np.flatnonzero(unzeroed))
+        names = ", ".join(repr(sensor.name) for sensor in compress(model.setup.sensors, unzeroed))
         warnings.append(
             f"The steady reading of {names} fits no load, so only its changes are used. "
             "Displacement and drift should read zero on the unloaded building."

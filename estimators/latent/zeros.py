@@ -72,4 +72,5 @@ def _expected_scatter(
     relative = variances[model.springs].max() + variances[model.gain][used]
     relative += model.scale_doubt(theta) + 0.005**2
     noise = np.exp(theta[model.noise][used])
-    return covariance + np.diag(relative * (strength * sway) ** 2 + noise)
+    covariance += np.diag(relative * (strength * sway) ** 2 + noise)
+    return covariance
