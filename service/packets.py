@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from difflib import get_close_matches
-from itertools import chain
+from functools import reduce
+from operator import iadd
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -181,10 +182,10 @@ def _check_channels(channels: dict[Any, Any], building: Building) -> None:
 
 
 def _to_table(channels: dict[str, list[Any]]) -> Array:
-    rows = list(channels.values())
-    if _SAMPLE_TYPES.issuperset(map(type, chain.from_iterable(rows))):
+    samples: list[Any] = reduce(iadd, channels.values(), [])
+    if _SAMPLE_TYPES.issuperset(map(type, samples)):
         try:
-            table = np.array(rows, dtype=np.float64)
+            table = np.fromiter(samples, np.float64, len(samples)).reshape(len(channels), -1)
         except OverflowError:
             pass
         else:
@@ -192,8 +193,8 @@ def _to_table(channels: dict[str, list[Any]]) -> Array:
                 return table
     name, index, sample = next(
         (name, index, sample)
-        for name, samples in channels.items()
-        for index, sample in enumerate(samples)
+        for name, channel in channels.items()
+        for index, sample in enumerate(channel)
         if type(sample) not in _SAMPLE_TYPES or abs(sample or 0) > MAX_VALUE
     )
     found = "infinite or too large" if type(sample) in _SAMPLE_TYPES else _show(sample)

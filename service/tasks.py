@@ -51,6 +51,16 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
             await event.wait()
 
 
+async def wake_within(event: asyncio.Event, seconds: float) -> None:
+    """Wait for the event, and set it when the time is up. Cheaper than `wait_for_event`."""
+    if not event.is_set():
+        timer = asyncio.get_running_loop().call_later(seconds, event.set)
+        try:
+            await event.wait()
+        finally:
+            timer.cancel()
+
+
 def calm_the_collector() -> None:
     """Call it after the imports. By default, every batch of tasks in flight sets it off."""
     gc.freeze()

@@ -19,7 +19,7 @@ from service.store import Store, UnavailableError, entries
 from service.store.codec import to_json
 from service.store.entries import Cursor, Entry
 from service.store.history import next_page_length
-from service.tasks import spawn, wait_for_event
+from service.tasks import spawn, wake_within
 
 _KEPT_BYTES = 1 << 20
 _KEPT_VIEWS = 32
@@ -59,7 +59,7 @@ class Feed:
                             continue
                     else:
                         await self._check_continuity()
-                await wait_for_event(self.rung, _SWEEP_SECONDS)
+                await wake_within(self.rung, _SWEEP_SECONDS)
         except Problem as problem:
             self.ended = problem
         finally:

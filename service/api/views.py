@@ -15,9 +15,10 @@ from estimators.arrays import Array
 from estimators.results import ESTIMATE_FIELDS, FLOOR_FIELDS, TOTAL_FIELDS
 from service.api.problems import Problem
 from service.store.codec import to_json
-from service.store.entries import Samples
+from service.store.entries import Samples, runs_of
 
 DEFAULT_FIELDS = (*FLOOR_FIELDS, *TOTAL_FIELDS, "load_std", "displacement_std", "base_shear_std")
+_SHORTEST_RUN = 5  # rows, on average, for which repeating a text is the quicker way
 
 
 class Layout(NamedTuple):
@@ -53,12 +54,17 @@ class Rows(NamedTuple):
         }
 
     def json_fields(self) -> dict[str, Any]:
-        """A standard deviation that does not change is turned into text only once."""
-        fields: dict[str, Any] = self.fields()
-        if len(self.time) > 2 and (self.std == self.std[0]).all():
-            for name in filter(lambda name: name.endswith("_std"), self.layout.places):
-                repeated = b",".join([to_json(fields[name][0])] * len(self.time))
-                fields[name] = orjson.Fragment(b"[%s]" % repeated)
+        """A standard deviation that repeats is turned into text only once."""
+        std, lengths = runs_of(self.std)
+        counts, fields = lengths.tolist(), dict[str, Any](time=self.time)
+        for name, place in self.layout.places.items():
+            if not name.endswith("_std"):
+                fields[name] = self.values[:, place].copy()
+            elif _SHORTEST_RUN * len(counts) > len(self.time):
+                fields[name] = self.std[:, place].copy()
+            else:
+                runs = [(to_json(std[i, place]) + b",") * count for i, count in enumerate(counts)]
+                fields[name] = orjson.Fragment(b"[%s]" % b"".join(runs)[:-1])
         return fields
 
 
@@ -88,7 +94,7 @@ class View:
 
     def rows(self, samples: Samples) -> Rows:
         layout = self.layout(samples.values.shape[1])
-        std = np.repeat(samples.std_runs.take(layout.std, axis=1), samples.run_lengths, axis=0)
+        std = samples.std_runs.take(layout.std, axis=1).repeat(samples.run_lengths, axis=0)
         return Rows(layout, samples.time, samples.values.take(layout.values, axis=1), std)
 
     def last_row(self, samples: Samples) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import orjson
@@ -99,12 +100,13 @@ class Buildings:
     async def append(self, building_id: str, revision: str, packet: bytes, limit: int) -> int:
         """Store a packet durably. Returns how many now wait."""
         names = keys_of(building_id)
+        arguments = revision, entries.PACKET, packet, limit
+        ring = partial(self._bells.ring, keys.FRAMES_BELL, building_id)
         waiting = await self._database.run(
-            scripts.APPEND, [names.record, names.inbox], revision, entries.PACKET, packet, limit
+            scripts.APPEND, [names.record, names.inbox], *arguments, then=ring
         )
         if waiting < 0:
             raise OutdatedError if waiting == -1 else BacklogFullError
-        self._bells.ring(keys.FRAMES_BELL, building_id)
         return int(waiting)
 
     async def count_rejected(self, building_id: str) -> None:

@@ -4,9 +4,8 @@ import asyncio
 import logging
 import time
 from collections import defaultdict, deque
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 from redis import exceptions
 from redis.asyncio import Redis, RedisCluster
@@ -15,13 +14,14 @@ from redis.backoff import NoBackoff
 
 from service.errors import UserError
 from service.store import keys
+from service.store.line import Argument as Argument
+from service.store.line import Command, Line, execute_on_cluster
 from service.store.scripts import Script
 from service.tasks import cancel, spawn
 
 log = logging.getLogger(__name__)
 
-Argument = bytes | str | int | float
-_Call = tuple[Sequence[Argument], asyncio.Future[Any]]
+_Call = tuple[Command, asyncio.Future[Any]]
 _FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 _LARGEST_BATCH = 128
 _BATCH_BYTES = 8 << 20
@@ -51,6 +51,7 @@ class Database:
     def __init__(self, url: str) -> None:
         self._url = url
         self._client: Redis | RedisCluster | None = None
+        self._line: Line | None = None  # none on a cluster
         self._connecting: asyncio.Task[Redis | RedisCluster] | None = None
         self._queues: defaultdict[str, deque[_Call]] = defaultdict(deque)
         self._senders: dict[str, asyncio.Task[None]] = {}
@@ -59,12 +60,19 @@ class Database:
     async def call(self, command: str, key: str, *arguments: Argument) -> Any:
         return await self._submit(key, (command, key, *arguments))
 
-    async def run(self, script: Script, names: Sequence[str], *arguments: Argument) -> Any:
+    async def run(
+        self,
+        script: Script,
+        names: Sequence[str],
+        *arguments: Argument,
+        then: Callable[[], None] | None = None,
+    ) -> Any:
+        """`then` is called as soon as any command that it issues is sure to follow the script."""
         rest = (len(names), *names, *arguments)
         try:
-            return await self._submit(names[0], ("EVALSHA", script.sha, *rest))
+            return await self._submit(names[0], ("EVALSHA", script.sha, *rest), then)
         except exceptions.NoScriptError:
-            return await self._submit(names[0], ("EVAL", script.source, *rest))
+            return await self._submit(names[0], ("EVAL", script.source, *rest), then)
 
     async def client(self) -> Redis | RedisCluster:
         if self._client is None:
@@ -76,29 +84,41 @@ class Database:
 
     async def close(self) -> None:
         await cancel(*self._senders.values())
+        if self._line is not None:
+            await self._line.close()
         if self._client is not None:
             await self._client.aclose()
 
-    async def _submit(self, key: str, command: Sequence[Argument]) -> Any:
+    async def _submit(
+        self, key: str, command: Command, then: Callable[[], None] | None = None
+    ) -> Any:
         client = self._client or await self.client()
-        node = _node_of(client, key) if isinstance(client, RedisCluster) else ""
+        node = "" if self._line else _node_of(cast(RedisCluster, client), key)
         reply = asyncio.get_running_loop().create_future()
         self._queues[node].append((command, reply))
+        if then and self._line:
+            then()  # before the sender starts, so that its command joins this batch
         if node not in self._senders:
-            self._senders[node] = spawn(self._send(client, node))
-        return await reply
+            self._senders[node] = spawn(self._send(node))
+        result = await reply
+        if then and not self._line:
+            then()
+        return result
 
-    async def _send(self, client: Redis | RedisCluster, node: str) -> None:
+    async def _execute(self, commands: list[Command]) -> list[Any]:
+        if self._line is None:
+            # A cluster's client keeps its own time, so that it looks for a silent node's successor.
+            return await execute_on_cluster(cast(RedisCluster, self._client), commands)
+        async with asyncio.timeout(_TIMEOUT_SECONDS):
+            return await self._line.execute(commands)
+
+    async def _send(self, node: str) -> None:
         queue = self._queues[node]
-        # A cluster's client keeps its own time, so that it looks for a silent node's successor.
-        # Elsewhere one timeout around the batch costs far less than one around each reply.
-        timeout = None if isinstance(client, RedisCluster) else _TIMEOUT_SECONDS
         try:
             while queue:
                 batch = _next_batch(queue)
                 try:
-                    async with asyncio.timeout(timeout):
-                        results = await _execute(client, [command for command, _ in batch])
+                    results = await self._execute([command for command, _ in batch])
                 except Exception as error:  # whatever it is, the callers must not wait for ever
                     batch += [queue.popleft() for _ in range(len(queue))]
                     results = [error] * len(batch)
@@ -115,7 +135,7 @@ class Database:
     async def _connect(self) -> Redis | RedisCluster:
         options: dict[str, Any] = {
             "protocol": 2,
-            "socket_timeout": None,
+            "socket_timeout": None,  # one around a batch costs far less than one around each reply
             "socket_connect_timeout": _TIMEOUT_SECONDS,
             # One retry replaces a connection that went stale; callers decide about the rest.
             "retry": Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
@@ -138,6 +158,8 @@ class Database:
         except (*_FAILURES, UnusableError) as error:
             await client.aclose()
             raise self._explain(error) from None
+        if isinstance(client, Redis):
+            self._line = Line(client)
         return client
 
     def _explain(self, error: Exception) -> Exception:
@@ -148,27 +170,11 @@ class Database:
         return explained
 
 
-async def _execute(client: Redis | RedisCluster, commands: list[Sequence[Argument]]) -> list[Any]:
-    async def send(transaction: bool) -> list[Any]:
-        pipeline = client.pipeline(transaction=transaction)
-        for command in commands:
-            pipeline.execute_command(*command)
-        return list(await pipeline.execute(raise_on_error=False))
-
-    # The server reads 16 kB at a time and syncs its file after each read, so a plain pipeline of
-    # packets or commits waits for the disk again and again. A transaction waits once.
-    if isinstance(client, Redis) and sum(command[0] == "EVALSHA" for command in commands) > 1:
-        # A server that is full refuses the whole, and runs none of it. Alone, some may pass.
-        with suppress(exceptions.ResponseError):
-            return await send(transaction=True)
-    return await send(transaction=False)
-
-
 def _next_batch(queue: deque[_Call]) -> list[_Call]:
     batch, size = list[_Call](), 0
     while queue and len(batch) < _LARGEST_BATCH and size < _BATCH_BYTES:
         batch.append(queue.popleft())
-        size += sum(len(argument) for argument in batch[-1][0] if isinstance(argument, bytes))
+        size += sum([len(argument) for argument in batch[-1][0] if type(argument) is bytes])
     return batch
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ ALARM = b"alarm"
 
 # As JSON with every field, this many values stay under the 1 MiB that WebSocket clients take.
 _MOST_VALUES = 16_000
+_NEVER, _NOTHING = np.empty(0), np.empty((0, 0))
 
 
 class Cursor(NamedTuple):
@@ -65,7 +66,7 @@ class Entry:
     @classmethod
     def from_reply(cls, reply: tuple[bytes, dict[bytes, bytes]]) -> Entry:
         ((kind, payload),) = reply[1].items()
-        return cls(Cursor.parse(reply[0]), kind, payload)
+        return cls(Cursor(*map(int, reply[0].split(b"-"))), kind, payload)
 
     @property
     def arrived(self) -> float:
@@ -101,11 +102,12 @@ class Samples:
         return cls(sensors=sensors, **arrays)
 
     def to_bytes(self) -> bytes:
-        return pack(self.sensors, {k: v for k, v in vars(self).items() if k != "sensors"})
+        arrays = dict(vars(self))
+        return pack(arrays.pop("sensors"), arrays)
 
     @property
     def latest(self) -> float:
-        return float(max((*self.time[-1:], *self.frame_time[-1:])))
+        return float(max(self.time[-1:].tolist() + self.frame_time[-1:].tolist()))
 
     @property
     def std(self) -> Array:
@@ -120,10 +122,9 @@ def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Sa
     blocks = [(block.time, block.estimates.values, block.estimates.std) for block in results.blocks]
     estimates = _pieces(blocks, rows)
     frames = _pieces([(block.time, block.values) for block in results.frames], rows)
-    never, nothing = np.empty(0), np.empty((0, 0))
     for piece, frame_piece in zip_longest(estimates, frames):
-        time, values, std = piece or (never, nothing, nothing)
-        frame_time, measured = frame_piece or (never, nothing)
+        time, values, std = piece or (_NEVER, _NOTHING, _NOTHING)
+        frame_time, measured = frame_piece or (_NEVER, _NOTHING)
         std, lengths = runs_of(std)
         values, std, measured = (np.asarray(table, dtype) for table in (values, std, measured))
         yield Samples(time, values, std, lengths, frame_time, measured, sensors)
@@ -131,12 +132,12 @@ def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Sa
 
 def runs_of(rows: Array) -> tuple[Array, Array]:
     """The rows without their repeats, and how often each stands."""
-    if len(rows) and (rows.strides[0] == 0 or (rows == rows[0]).all()):
-        return rows[:1], np.array([len(rows)], dtype=np.int64)
-    new = np.ones(len(rows), dtype=bool)
-    new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
-    starts = np.flatnonzero(new)
-    return rows[starts], np.diff(starts, append=len(rows)).astype(np.int64)
+    if not len(rows):
+        return rows, np.empty(0, dtype=np.int64)
+    (changes,) = (rows[1:] != rows[:-1]).any(axis=1).nonzero()
+    starts = [0, *(row + 1 for row in changes.tolist())]
+    lengths = [end - start for start, end in pairwise([*starts, len(rows)])]
+    return rows.take(starts, axis=0), np.array(lengths, dtype=np.int64)
 
 
 def _pieces(blocks: Sequence[tuple[Array, ...]], rows: int) -> Iterator[list[Array]]:
@@ -144,6 +145,9 @@ def _pieces(blocks: Sequence[tuple[Array, ...]], rows: int) -> Iterator[list[Arr
     if not blocks:
         return
     columns = [np.concatenate(c) if len(c) > 1 else c[0] for c in zip(*blocks, strict=True)]
+    if len(columns[0]) <= rows:
+        yield columns
+        return
     for first in range(0, len(columns[0]), rows):
         yield [column[first : first + rows] for column in columns]
 

@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -25,6 +25,8 @@ from service.store.database import Argument, Database
 from service.store.entries import Cursor, Entry
 from service.store.keys import keys_of
 from service.store.states import StoredState
+
+_MOST_ARGUMENTS = 1000  # of one command; Lua's stack is small
 
 
 class LeaseLostError(Exception):
@@ -67,6 +69,7 @@ class Journal:
         self._state_fields, self._state = state, StoredState({})
         self._fresh: deque[tuple[float, Cursor, int]] = deque()  # written at, entry, bytes
         self._fresh_bytes = 0
+        self._retained: tuple[Building | None, float] = None, 0.0  # and its full-rate seconds
         self._names = [self._keys.record, self._keys.inbox, self._keys.lease]
         self._writes: list[Argument] = []
         self._fields: dict[str, Argument] = {}
@@ -85,14 +88,17 @@ class Journal:
         replies = await self._database.call("XRANGE", self._keys.inbox, "-", "+", "COUNT", most)
         return [Entry.from_reply(reply) for reply in replies]
 
-    async def commit(self, worker: str) -> int:
-        """Returns how much work is waiting. If Redis is unavailable, call it again."""
+    async def commit(self, worker: str, then: Callable[[], None] | None = None) -> int:
+        """Returns how much work is waiting. If Redis is unavailable, call it again.
+
+        `then` is as in `Database.run`.
+        """
         fields = {"ledger": to_json(self.ledger), "head": str(self._head), **self._fields}
         last: list[Argument] = [2 * len(fields), "HSET", 1, *_flat(fields)]
         lease = int(self._settings.lease_seconds * 1000)
         checks = (worker, lease, self._version, self._next_version)
         waiting = await self._database.run(
-            scripts.COMMIT, self._names, *checks, *self._writes, *last
+            scripts.COMMIT, self._names, *checks, *self._writes, *last, then=then
         )
         if waiting < 0:
             raise LeaseLostError
@@ -105,10 +111,21 @@ class Journal:
         self._state, self._state_fields = StoredState(self._state_fields), {}
         return self._state.arrays
 
+    @property
+    def taken(self) -> list[tuple[bytes, float]]:
+        """The packets that the filter has taken since `saved_state`, and when they arrived."""
+        return self._state.taken
+
+    def save_packets(self, work: Sequence[Entry]) -> None:
+        """Store the state as the one last saved and the packets since, which costs far less."""
+        for entry in work:
+            self._write("HSET", self._keys.state, *self._state.take(entry.payload, entry.arrived))
+
     def save_state(self, state: State) -> None:
         written, deleted = self._state.update(state)
-        for name in deleted:
-            self._write("HDEL", self._keys.state, name)
+        while deleted:
+            names = [deleted.pop() for _ in range(min(len(deleted), _MOST_ARGUMENTS))]
+            self._write("HDEL", self._keys.state, *names)
         for name, payload in written.items():
             self._write("HSET", self._keys.state, name, payload)
 
@@ -241,7 +258,9 @@ class Journal:
             self._fresh[0][0] < expired or self._fresh_bytes > self._settings.history_bytes
         ):
             self._fresh_bytes -= self._fresh.popleft()[2]
-        seconds = retention.full_rate_seconds(building, self._settings)
+        if self._retained[0] is not building:
+            self._retained = building, retention.full_rate_seconds(building, self._settings)
+        seconds = self._retained[1]
         oldest = Cursor.before((self.ledger.last_sample or 0) - seconds)
         if self._fresh:
             oldest = min(oldest, self._fresh[0][1])

@@ -1,8 +1,13 @@
-"""A filter's state as the fields of a hash, written only where it has changed."""
+"""A filter's state as the fields of a hash, written only where it has changed.
 
+The state is the arrays as last saved, and the packets that the filter has taken since.
+"""
+
+import struct
 from collections.abc import Mapping
 
 from estimators import State
+from estimators.state import StateError
 from service.store.codec import pack, unpack
 
 # Small arrays that change all the time share one field: a field each would cost far more than
@@ -10,16 +15,29 @@ from service.store.codec import pack, unpack
 _SHARED = ""
 _SMALL_BYTES = 8192
 
+_TAKEN = "+"  # and the packet's number
+_TAKEN_HEADER = struct.Struct("<Id")  # version, time of arrival
+# It lies where a block's version does, so a release that knows only arrays refuses the state.
+_TAKEN_VERSION = 2
+
 
 class StoredState:
     def __init__(self, fields: Mapping[bytes, bytes]) -> None:
         self.arrays: State = {}
+        self.taken: list[tuple[bytes, float]] = []  # packets, and when they arrived
         self._shared: set[str] = set()
         self._own: set[str] = set()
+        while payload := fields.get(f"{_TAKEN}{len(self.taken)}".encode()):
+            version, arrived = _TAKEN_HEADER.unpack_from(payload)
+            if version != _TAKEN_VERSION:
+                raise StateError(f"a stored state has format {version}; upgrade Swayline")
+            self.taken.append((payload[_TAKEN_HEADER.size :], arrived))
+        packets = self._taken_fields()
         for field, payload in fields.items():
-            arrays = unpack(payload)[1]
-            (self._own if field else self._shared).update(arrays)
-            self.arrays |= arrays
+            if field.decode() not in packets:
+                arrays = unpack(payload)[1]
+                (self._own if field else self._shared).update(arrays)
+                self.arrays |= arrays
 
     def update(self, state: State) -> tuple[dict[str, bytes], set[str]]:
         """The fields to write and the fields to delete, so that the hash holds `state`."""
@@ -31,6 +49,15 @@ class StoredState:
             elif changed or name in self._shared:
                 written[name] = pack(None, {name: array})
         own = state.keys() - shared.keys()
-        deleted = self._own - own
-        self.arrays, self._shared, self._own = state, set(shared), own
+        deleted = (self._own - own) | self._taken_fields()
+        self.arrays, self._shared, self._own, self.taken = state, set(shared), own, []
         return {_SHARED: pack(None, shared), **written}, deleted
+
+    def take(self, packet: bytes, arrived: float) -> tuple[str, bytes]:
+        """The field to write, so that the hash holds the state after this packet."""
+        field = f"{_TAKEN}{len(self.taken)}"
+        self.taken.append((packet, arrived))
+        return field, _TAKEN_HEADER.pack(_TAKEN_VERSION, arrived) + packet
+
+    def _taken_fields(self) -> set[str]:
+        return {f"{_TAKEN}{number}" for number in range(len(self.taken))}

@@ -1,8 +1,10 @@
 """One building's turns at the processor: work in, writes for one commit out. No I/O."""
 
 import math
+import random
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from estimators.results import Spectra
@@ -16,9 +18,12 @@ from service.store.journal import Journal
 
 TURN_SECONDS = 0.025
 _TURN_VALUES = 250_000
-# Describing a pipeline costs a fifth of a turn, so a busy worker does it only so often, and when
-# there is news. A tick writes what a stream that stops has left unsaid.
-_STATUS_SECONDS, _LATEST_STATUS_SECONDS = 4.0, 5.0
+# Saving and describing a pipeline cost as much as a packet does. So a busy worker does both only
+# when there is news, and every few seconds, drawn at random to keep buildings out of step. Between
+# those it stores the packets. A tick writes what a stream that stops has left unsaid.
+_SAVE_SECONDS, _LATEST_SAVE_SECONDS = (3.0, 5.0), 5.0
+_MOST_TAKEN = 64  # packets between saves
+_TAKEN_BYTES = 1 << 15  # in one turn; more would cost as much to store as the arrays
 
 
 class Runner:
@@ -26,17 +31,20 @@ class Runner:
         self._journal = journal
         self._pipeline = _load(journal)
         self._spectra: Spectra | None = None
-        self._status_written, self._status_current = 0.0, False
+        self._saved_at = self._save_due = 0.0
         self.slow = False  # whether a single packet takes several turns' time
-        self._write_status()
+        if journal.taken:
+            self._take_again()
+        else:
+            self._write_status()
 
     @property
     def deadline(self) -> float | None:
         """The wall time at which `tick` is due, if no work comes first."""
         deadline = self._pipeline.deadline
-        if self._status_current:
+        if not self._journal.taken:
             return deadline
-        return min(deadline or math.inf, self._status_written + _LATEST_STATUS_SECONDS)
+        return min(deadline or math.inf, self._saved_at + _LATEST_SAVE_SECONDS)
 
     def turn(self, work: Sequence[Entry], acknowledged: Mapping[bytes, Any], crowded: bool) -> int:
         """Do as much of the work as a turn allows, and return how much that was."""
@@ -51,20 +59,36 @@ class Runner:
                 self._record(results)
                 results = Results()
                 self._obey(entry, acknowledged)
-                self._status_written = 0.0
+                self._save_due = 0.0
             done += 1
             if values > _TURN_VALUES or time.thread_time() - began > TURN_SECONDS:
                 break
         self._journal.consume(work[:done])
-        self._finish(results, busy=crowded or done < len(work))
+        busy = crowded or done < len(work)
+        self._finish(results, work[:done] if busy else ())
         self.slow = time.thread_time() - began > 4 * TURN_SECONDS
         return done
 
     def tick(self, now: float) -> None:
-        self._finish(self._pipeline.tick(now), busy=False)
+        self._finish(self._pipeline.tick(now))
 
     def restart_filter(self) -> None:
-        self._finish(self._pipeline.restart(), busy=False)
+        self._finish(self._pipeline.restart())
+
+    def save(self) -> None:
+        self._journal.save_state(self._pipeline.save())
+        self._write_status()
+
+    def _take_again(self) -> None:
+        """Bring the pipeline to where the last commit left it.
+
+        The estimates are stored already. These packets gave no news, or the arrays would have been
+        saved; but under another release they may, and an alarm must not be lost.
+        """
+        for packet, arrived in self._journal.taken:
+            results = self._pipeline.push(Packet.from_bytes(packet), arrived)
+            self._record(replace(results, blocks=[], frames=[]))
+        self.save()
 
     def _obey(self, entry: Entry, acknowledged: Mapping[bytes, Any]) -> None:
         if entry.kind == entries.BUILDING:
@@ -83,17 +107,23 @@ class Runner:
     def _record(self, results: Results) -> None:
         self._journal.add(results, self._pipeline.building)
 
-    def _finish(self, results: Results, busy: bool) -> None:
+    def _finish(self, results: Results, packets: Sequence[Entry] = ()) -> None:
+        """`packets` gave the results, and may be stored in place of the arrays."""
         self._record(results)
-        self._journal.save_state(self._pipeline.save())
         self._journal.ledger.failing = False
-        self._status_current = False
-        recent = 0 <= time.time() - self._status_written < _STATUS_SECONDS
-        if results.alarms or results.parameters or not (busy and recent):
-            self._write_status()
+        if (
+            0 < len(packets) <= _MOST_TAKEN - len(self._journal.taken)
+            and sum([len(entry.payload) for entry in packets]) <= _TAKEN_BYTES
+            and self._saved_at <= time.time() < self._save_due
+            and not (results.alarms or results.parameters or results.statistics)
+        ):
+            self._journal.save_packets(packets)
+        else:
+            self.save()
 
     def _write_status(self) -> None:
-        self._status_written, self._status_current = time.time(), True
+        self._saved_at = time.time()
+        self._save_due = self._saved_at + random.uniform(*_SAVE_SECONDS)
         self._journal.set_status(self._pipeline.status())
         spectra = self._pipeline.spectra
         if spectra is not self._spectra:

@@ -10,7 +10,7 @@ from functools import partial
 from service.store import Store, UnavailableError, entries, keys
 from service.store.entries import Entry
 from service.store.journal import Journal, LeaseLostError
-from service.tasks import wait_for_event
+from service.tasks import wait_for_event, wake_within
 from service.worker.lanes import Lane
 from service.worker.runner import Runner
 from service.worker.tally import Tally
@@ -92,17 +92,20 @@ class Tender:
             if not waiting:
                 await self._idle(runner.deadline)
             if self._stop.is_set() and time.monotonic() >= self._stop_by:
-                return
+                break
             self._wake.clear()
             waiting = await self._step(journal, runner)
             if self._stop.is_set() and not waiting:
-                return
+                break
+        if journal.taken:  # so that the status is left up to date
+            await self._shop.quick.run(runner.save)
+            await self._commit(journal)
 
     async def _idle(self, deadline: float | None) -> None:
         if deadline is None:
             await self._wake.wait()
-        elif not self._wake.is_set():
-            await wait_for_event(self._wake, max(deadline - time.time(), 0.005))
+        else:
+            await wake_within(self._wake, max(deadline - time.time(), 0.005))
 
     async def _step(self, journal: Journal, runner: Runner) -> int:
         """One turn and its commit. Returns how much work then waits."""
@@ -135,17 +138,17 @@ class Tender:
 
     async def _commit(self, journal: Journal) -> int:
         deliveries = journal.has_deliveries
+        ring = partial(self._shop.store.bells.ring, keys.RESULTS_BELL, self._id)
         while True:
             began = time.monotonic()
             try:
-                waiting = await journal.commit(self._shop.name)
+                waiting = await journal.commit(self._shop.name, ring)
                 break
             except UnavailableError:
                 if self._stop.is_set():
                     raise
                 await asyncio.sleep(_OUTAGE_PAUSE)
         self.renewed = began
-        self._shop.store.bells.ring(keys.RESULTS_BELL, self._id)
         if deliveries:
             self.deliveries.set()
         return waiting

@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 from service.errors import UserError
 from service.pipeline import Alarm, Pipeline, Results
 from service.settings import Settings
-from service.store import FullError, connect, keys, retention
+from service.store import FullError, UnavailableError, connect, keys, retention
 from service.store.buildings import revision_of
 from service.store.codec import pack, unpack
 from service.store.entries import SAMPLES, Cursor
@@ -147,6 +147,43 @@ def test_in_one_batch_a_full_server_refuses_packets_and_takes_commits(leased):
             await store.database.call("CONFIG", "SET", "maxmemory", 0)
         assert (type(outcomes[0]), outcomes[1]) == (FullError, 2)
         assert len(await stored_results(store, name)) == 2
+
+    leased(check)
+
+
+@pytest.mark.parametrize("script_known", [True, False])
+def test_a_bell_follows_its_packet(leased, bare_redis, script_known):
+    async def check(store, name, journal):
+        await store.buildings.append(name, revision_of(b"{}"), b"packet", 1000)
+        await store.bells.close()
+        if not script_known:
+            await store.database.call("SCRIPT", "FLUSH")
+        with redis.Redis.from_url(bare_redis.url).monitor() as monitor:
+            await store.buildings.append(name, revision_of(b"{}"), b"packet", 1000)
+            await store.bells.close()
+            await store.database.call("ECHO", "end")
+            seen = iter(lambda: monitor.next_command()["command"].split()[0], "ECHO")
+            assert [c for c in seen if c in ("XADD", "PUBLISH")][-2:] == ["XADD", "PUBLISH"]
+
+    leased(check)
+
+
+def test_a_connection_that_the_server_closed_is_replaced_unnoticed(leased, bare_redis):
+    async def check(store, name, journal):
+        number = await store.database.call("CLIENT", "ID")
+        assert redis.Redis.from_url(bare_redis.url).client_kill_filter(_id=number) == 1
+        assert await store.buildings.spec(name) == b"{}"
+
+    leased(check)
+
+
+def test_after_a_timeout_no_command_gets_the_reply_of_another(leased, monkeypatch):
+    async def check(store, name, journal):
+        with monkeypatch.context() as patch:
+            patch.setattr("service.store.database._TIMEOUT_SECONDS", 0.05)
+            with pytest.raises(UnavailableError):
+                await store.database.call("BLPOP", "nothing", 0.5)
+        assert await store.buildings.spec(name) == b"{}"
 
     leased(check)
 
