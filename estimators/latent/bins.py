@@ -5,15 +5,18 @@ narrower than the window's resolution from reading as extra damping.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.compiled import compiled
 from estimators.dynamics import Dynamics
 
 _FIRST_LINE = 3  # lower lines hold the segment's mean and trend
 # Hann's window correlates neighbouring lines: a bin averages as if it were this much wider.
 LINE_OVERLAP = 0.944
+_MOST_STEPS = 32  # of a fine grid, on each side of a bin's centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +26,11 @@ class Bins:
     edges: Array
     spacing: float  # Hz between lines
 
-    @property
+    @cached_property
     def widths(self) -> Array:
         return np.diff(self.edges)
 
-    @property
+    @cached_property
     def centres(self) -> Array:
         """Hz"""
         centres: Array = (self.edges[1:] + self.edges[:-1] - 1) / 2 * self.spacing
@@ -42,6 +45,16 @@ class Nodes:
     weights: Array
     owners: Array  # the bin of each node
     starts: Array  # the first node of each bin
+
+    @cached_property
+    def edges(self) -> Array:
+        """`starts`, and then the number of nodes."""
+        return np.concatenate([self.starts, [len(self.owners)]])
+
+    @cached_property
+    def even_moments(self) -> Array:
+        """(bins, 3): the averages of 1, ω² and ω⁴."""
+        return self.average(np.vander((2 * np.pi * self.frequencies) ** 2, 3, increasing=True))
 
     def average(self, values: Array) -> Array:
         weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
@@ -69,37 +82,48 @@ def choose_bins(resonances: Array, doubt: Array, spacing: float, band: tuple[flo
 
 def choose_nodes(bins: Bins, resonances: Array) -> Nodes:
     """Two or three nodes with the blur's own moments, or a fine grid beside a sharp peak."""
-    widths, centres = bins.widths.astype(np.float64), bins.centres / bins.spacing
-    located = np.r_[resonances / bins.spacing, 0]
-    away = np.maximum(abs(centres[:, None] - located.real) - widths[:, None] / 2, 0)
-    distances = np.hypot(away, located.imag).min(axis=1)
-    box = (widths**2 - 1) / 12
-    second = box + 1 / 3
-    fourth = box * (3 * widths**2 - 7) / 20 + 2 * box + 1 / 3
-    places, shares = [], []
-    for width, centre, distance, variance, tails in zip(
-        widths.tolist(), centres.tolist(), distances.tolist(), second, fourth, strict=True
-    ):
-        spread = variance**0.5
-        if spread < 0.2 * distance:
-            offsets, share = [-spread, spread], [0.5, 0.5]
-        elif spread < 0.45 * distance:
-            reach, side = (tails / variance) ** 0.5, variance**2 / tails / 2
-            offsets, share = [-reach, 0, reach], [side, 1 - 2 * side, side]
-        else:
-            offsets, share = _fine_grid(width, distance)
-        places += [centre + offset for offset in offsets]
-        shares.append(share)
-    counts = np.array([len(share) for share in shares])
+    centres, located = bins.centres / bins.spacing, resonances / bins.spacing
+    room = len(centres) * (2 * _MOST_STEPS + 1)
+    offsets, weights, counts = np.empty(room), np.empty(room), np.empty(len(centres), np.int64)
+    _place_nodes(bins.widths.astype(np.float64), centres, located + 0j, offsets, weights, counts)
     owners = np.repeat(np.arange(len(counts)), counts)
-    frequencies = np.maximum(places, 0.05) * bins.spacing
-    return Nodes(frequencies, np.concatenate(shares), owners, np.cumsum(counts) - counts)
+    frequencies = np.maximum(centres[owners] + offsets[: len(owners)], 0.05) * bins.spacing
+    return Nodes(frequencies, weights[: len(owners)].copy(), owners, counts.cumsum() - counts)
 
 
-def _fine_grid(width: float, distance: float) -> tuple[list[float], list[float]]:
-    reach = width / 2 + 1.3
-    step = max(distance / (distance + 0.8), reach / 32)
-    offsets = np.arange(-int(reach / step), int(reach / step) + 1) * step
-    lags = offsets[:, None] - (np.arange(width) - (width - 1) / 2)
-    blur = np.sum((np.sinc(lags) + (np.sinc(lags - 1) + np.sinc(lags + 1)) / 2) ** 2, axis=1)
-    return offsets.tolist(), (blur / blur.sum()).tolist()
+@compiled
+def _place_nodes(
+    widths: Array, centres: Array, located: Array, offsets: Array, weights: Array, counts: Array
+) -> None:
+    """Fill the last three. Frequencies are in lines, and zero counts as a resonance."""
+    at = 0
+    for b in range(len(widths)):
+        width = widths[b]
+        nearest = max(centres[b] - width / 2, 0.0) ** 2
+        for pole in located:
+            away = max(abs(centres[b] - pole.real) - width / 2, 0.0)
+            nearest = min(nearest, away * away + pole.imag * pole.imag)
+        distance, box = np.sqrt(nearest), (width * width - 1) / 12
+        variance, tails = box + 1 / 3, box * (3 * width * width - 7) / 20 + 2 * box + 1 / 3
+        spread = np.sqrt(variance)
+        if spread < 0.2 * distance:
+            count, step = 2, 2 * spread
+            weights[at] = weights[at + 1] = 0.5
+        elif spread < 0.45 * distance:
+            count, step, side = 3, np.sqrt(tails / variance), variance * variance / tails / 2
+            weights[at], weights[at + 1], weights[at + 2] = side, 1 - 2 * side, side
+        else:
+            reach, step = width / 2 + 1.3, distance / (distance + 0.8)
+            steps = int(reach / step) if step > reach / _MOST_STEPS else _MOST_STEPS
+            count, step, total = 2 * steps + 1, max(step, reach / _MOST_STEPS), 0.0
+            for n in range(count):
+                blur = 0.0
+                for line in range(int(width)):
+                    lag = (n - steps) * step - (line - (width - 1) / 2)
+                    blur += (np.sinc(lag) + (np.sinc(lag - 1) + np.sinc(lag + 1)) / 2) ** 2
+                weights[at + n], total = blur, total + blur
+            for n in range(count):
+                weights[at + n] /= total
+        for n in range(count):
+            offsets[at + n] = (n - (count - 1) / 2) * step
+        counts[b], at = count, at + count

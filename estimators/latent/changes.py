@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.latent.definite import inverse
 from estimators.latent.likelihood import Quadratic
 from estimators.latent.model import Gaussian, Model
 from estimators.latent.structure import FIXED
@@ -61,7 +62,7 @@ def _tensions(quadratic: Quadratic, prior: Gaussian, temper: float) -> tuple[Arr
     pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
     free = prior.free
     covariance, across = prior.covariance[np.ix_(free, free)], information[free]
-    give = np.linalg.solve(np.eye(len(free)) + covariance @ across[:, free], covariance)
+    give = inverse(inverse(covariance) + across[:, free])
     relief = across.T @ give
     return pull - relief @ pull[free], information, relief
 

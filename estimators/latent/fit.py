@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.arrays import Array, symmetric
-from estimators.latent.bins import choose_nodes, poles
+from estimators.arrays import Array
+from estimators.latent.bins import Nodes, choose_nodes, poles
+from estimators.latent.definite import inverse, solve
 from estimators.latent.likelihood import Likelihood, Quadratic
 from estimators.latent.model import AT_REST, Gaussian, Model
+from estimators.latent.packed import diagonals
 from estimators.latent.periodogram import Evidence
-from estimators.latent.spectrum import noise_gains
+from estimators.latent.spectrum import Prediction, noise_gains
 
 _CALM = 40.0  # information on the log level of the input: a std of 16%
 _WIDEST_GAP = 40.0  # in log power, from a storm; no record of a building lies further off
@@ -36,8 +38,11 @@ class Fit:
 
 
 def evaluate(model: Model, theta: Array, evidence: Evidence) -> Likelihood:
-    nodes = choose_nodes(evidence.bins, poles(model.structure.dynamics(theta)))
-    return Likelihood(model, theta, evidence, nodes)
+    return Likelihood(model, theta, evidence, _nodes(model, theta, evidence))
+
+
+def _nodes(model: Model, theta: Array, evidence: Evidence) -> Nodes:
+    return choose_nodes(evidence.bins, poles(model.structure.dynamics(theta)))
 
 
 def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25) -> Fit:
@@ -45,7 +50,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
     model, here = start.model, start
     free = prior.free
     among_free = np.ix_(free, free)
-    precision = np.linalg.inv(prior.covariance[among_free])
+    precision = inverse(prior.covariance[among_free])
     limits = np.full(model.size, 2.0)
     limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
     limits[model.structure.departures], limits[model.gain], limits[model.tilt] = 0.1, 0.1, 0.5
@@ -78,17 +83,17 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
         if shift[moved.real < 1.2 * model.band[1]].max(initial=0) > 0.3:
             here, anchors = evaluate(model, here.theta, here.evidence), moved
     posterior = Gaussian(here.theta, prior.covariance.copy())
-    posterior.covariance[among_free] = symmetric(np.linalg.inv(curvature))
+    posterior.covariance[among_free] = inverse(curvature)
     cost = here.cost(evidence) + penalty(here.theta)
     return Fit(posterior, quadratic, cost, here.spectra, model.unexplained_share(here.theta))
 
 
 def _bounded_step(curvature: Array, slope: Array, limits: Array) -> tuple[Array, float]:
     """Newton's step, damped until it is within the limits, and the undamped step's gain."""
-    step = np.linalg.solve(curvature, slope)
+    step = solve(curvature, slope)
     promised, damping = float(step @ slope) / 2, 0.5
     while np.max(abs(step) / limits) > 1:
-        step = np.linalg.solve(curvature + np.diag(damping / limits**2), slope)
+        step = solve(curvature + np.diag(damping / limits**2), slope)
         damping *= 4
     return step, promised
 
@@ -108,31 +113,33 @@ def match_levels(model: Model, theta: Array, evidence: Evidence, prior: Gaussian
     shaken = model.ground_moves(prior.mean)
     theta[model.ground] = 0 if shaken else AT_REST
     powers = np.maximum(evidence.powers, 1e-300)
-    here = evaluate(model, theta, evidence)
-    floor = np.log(np.quantile(powers / noise_gains(model, channels, here.nodes), 0.1, axis=0))
+    nodes = _nodes(model, theta, evidence)
+    floor = np.log(np.quantile(powers / noise_gains(model, channels, nodes), 0.1, axis=0))
     noise = theta[model.noise]
     noise[channels] = np.where(model.noise_stated[channels], noise[channels], floor)
     on_ground = model.on_ground[channels]
     if shaken:
         # Without a sensor on the ground, the floors' motion bounds it from above.
         witnesses = on_ground if on_ground.any() else ~on_ground
-        typical = np.einsum("bii->bi", here.prediction.ground).real
+        typical = diagonals(Prediction(model, theta, channels, evidence.bins, nodes).packed[1])
         wanted = np.log(powers[:, witnesses] / (typical[:, witnesses] + 1e-300)).min(axis=1)
         basis = model.loads.ground.basis(np.log(evidence.bins.centres))
         ridge = np.linalg.inv(model.loads.ground.prior)
         theta[model.ground] = np.linalg.solve(basis.T @ basis + ridge, basis.T @ wanted)
-    theta[model.level] += _level_gap(Likelihood(model, theta, evidence, here.nodes))
+    theta[model.level] += _level_gap(
+        Prediction(model, theta, channels, evidence.bins, nodes), evidence
+    )
     return theta
 
 
-def _level_gap(here: Likelihood) -> float:
+def _level_gap(prediction: Prediction, evidence: Evidence) -> float:
     """The log of measured over modelled power, where the load stands furthest above the noise."""
-    modelled = np.einsum("bii->bi", here.prediction.load).real
-    clarity = modelled / here.prediction.noise
+    modelled = diagonals(prediction.packed[0])
+    clarity = modelled / prediction.noise
     if not clarity.any():
         return 0.0
     clearest = clarity >= np.quantile(clarity[clarity > 0], 0.7)
-    gap = np.median(np.log(here.evidence.powers[clearest] / modelled[clearest] + 1e-300))
+    gap = np.median(np.log(evidence.powers[clearest] / modelled[clearest] + 1e-300))
     return float(np.clip(gap, -_WIDEST_GAP, _WIDEST_GAP))
 
 

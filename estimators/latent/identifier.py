@@ -136,10 +136,12 @@ class Identifier:
                     unfitted if ordinary else latest,
                     seen.misfit < 3 * max(1, self.misfit),
                 )
-                if alike and not self._suspects_jump(here, fresh, seen.swell):
+                if alike:
                     merged = evidence.merged(unfitted)
-                    self._conclude(fit(here, merged, self.prior, rounds=6), merged, samples)
-                    return True
+                    here.prepare(fresh, merged)
+                    if not self._suspects_jump(here, fresh, seen.swell):
+                        self._conclude(fit(here, merged, self.prior, rounds=6), merged, samples)
+                        return True
         self._streak = 0
         self._begin_stretch(samples, channels, steady)
         return True

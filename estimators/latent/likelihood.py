@@ -5,18 +5,21 @@ counts only by its logarithm, so that a machine's hum in one bin cannot bend the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.compiled import compiled
 from estimators.latent.bins import LINE_OVERLAP, Nodes
+from estimators.latent.definite import inverse
+from estimators.latent.information import Information
 from estimators.latent.model import Model
+from estimators.latent.packed import diagonals, unpack, whiten, whiteners
 from estimators.latent.periodogram import Evidence
-from estimators.latent.spectrum import OWN, Prediction, adjoint, pack
+from estimators.latent.spectrum import Prediction
 
 _LEAST_MISMATCH = 1e-11  # keeps the spectra invertible when a record has no noise
+_CACHED_NUMBERS = 60_000  # slopes are made and used this many at a time, within the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +49,37 @@ class Likelihood:
         self.prediction = prediction = Prediction(
             model, theta, evidence.channels, evidence.bins, nodes
         )
-        self.spectra = prediction.load + prediction.ground
-        diagonal = np.einsum("bii->bi", self.spectra)
+        self._packed = packed = reduce(np.add, prediction.packed).copy()
+        diagonal = diagonals(packed)
         self._mismatch = np.exp(theta[model.mismatch]) * evidence.powers
-        diagonal += prediction.noise + self._mismatch + _LEAST_MISMATCH * diagonal.real
-        self._whitener, self._log_determinants = _whiteners(self.spectra)
-        self._seen: dict[Evidence, Array] = {}
+        diagonal += prediction.noise + self._mismatch + _LEAST_MISMATCH * diagonal
+        self._whitener, self._log_determinants = whiteners(packed)
+        self._seen: dict[Evidence, tuple[Array, Array, Array, Array]] = {}
+        self._prepared: dict[Evidence, tuple[Information, Array, float]] = {}
+
+    @cached_property
+    def spectra(self) -> Array:
+        return unpack(self._packed)
 
     def _whitened(self, evidence: Evidence) -> tuple[Array, Array, Array, Array]:
         """W Ŝ Wᴴ packed, each bin's averages, its mean power, and the power it is trusted to."""
         if evidence not in self._seen:
-            self._seen[evidence] = pack(self._whitener @ evidence.spectra @ adjoint(self._whitener))
-        whitened = self._seen[evidence]
-        count, widths = len(evidence.channels), evidence.bins.widths
-        power = np.maximum(whitened[:, :: count + 1].mean(axis=1), 1e-300)
-        trusted = 1.5 + 4 / np.sqrt(evidence.averages * (widths + LINE_OVERLAP) * count)
-        return whitened, evidence.averages * widths, power, np.minimum(power, trusted)
+            whitened = whiten(
+                self._whitener, np.add(evidence.spectra.real, evidence.spectra.imag, order="C")
+            )
+            count, widths = len(evidence.channels), evidence.bins.widths
+            power = np.maximum(whitened[:, :: count + 1].sum(axis=1) / count, 1e-300)
+            trusted = 1.5 + 4 / np.sqrt(evidence.averages * (widths + LINE_OVERLAP) * count)
+            counts = evidence.averages * widths
+            self._seen[evidence] = whitened, counts, power, np.minimum(power, trusted)
+        return self._seen[evidence]
+
+    def _residual(self, evidence: Evidence) -> Array:
+        """As far as it is trusted."""
+        whitened, _, power, trusted = self._whitened(evidence)
+        residual: Array = whitened * (trusted / power)[:, None]
+        residual[:, :: len(evidence.channels) + 1] -= 1
+        return residual
 
     def cost(self, evidence: Evidence) -> float:
         _, counts, power, trusted = self._whitened(evidence)
@@ -69,129 +87,79 @@ class Likelihood:
         total = float(counts @ (self._log_determinants + trace))
         return total if np.isfinite(total) else np.inf
 
-    @cached_property
-    def _slopes(self) -> Array:
-        return self.prediction.slopes(self._whitener, self._mismatch)
-
-    @cached_property
-    def _layout(self) -> tuple[Array, list[tuple[slice, Array]]]:
-        """Where the shared slopes go in the vector, and how the curves set each bin's four."""
-        model, at = self.model, np.log(self.evidence.bins.centres)
-        index, loads = np.arange(model.size), model.loads
-        sensors = [index[part][self.evidence.channels] for part in (model.gain, model.noise)]
-        rest = index[model.mismatch.start : model.tilt.stop]
-        shared = np.concatenate([index[model.structural], *sensors, rest])
-        curves = (
-            (model.level, loads.level),
-            (model.decay, loads.decay),
-            (model.unison, loads.unison),
-            (model.ground, loads.ground),
-        )
-        return shared, [(part, curve.basis(at)) for part, curve in curves]
-
-    @cached_property
-    def _unit_information(self) -> tuple[Array, Array]:
-        """Fisher's matrix for one average, and its structural part for one line of each bin."""
-        (shared, curves), widths = self._layout, self.evidence.bins.widths
-        products = self._slopes @ self._slopes.swapaxes(1, 2)
-        information = np.zeros((self.model.size, self.model.size))
-        information[np.ix_(shared, shared)] = np.tensordot(widths, products, 1)[:-OWN, :-OWN]
-        for i, (part, basis) in enumerate(curves, -OWN):
-            weighted = basis.T * widths
-            information[part, shared] = weighted @ products[:, i, :-OWN]
-            information[shared, part] = information[part, shared].T
-            for j, (other, other_basis) in enumerate(curves, -OWN):
-                information[part, other] = (weighted * products[:, i, j]) @ other_basis
-        part = self.model.structural
-        return information, products[:, part, part].copy()
+    def prepare(self, *evidence: Evidence) -> None:
+        """Do the dear part of `quadratic` once for all of these. Slopes are too large to keep."""
+        residuals = np.stack([self._residual(each) for each in evidence], axis=1)
+        step = max(1, _CACHED_NUMBERS // (self.prediction.slope_count * residuals.shape[2]))
+        parts = (slice(first, first + step) for first in range(0, len(residuals), step))
+        slopes = ((at, self.prediction.slopes(self._whitener, self._mismatch, at)) for at in parts)
+        unit = Information(self.model, self.evidence, slopes, residuals)
+        for i, each in enumerate(evidence):
+            self._prepared[each] = unit, unit.pulls[:, i], _over_chance(residuals[:, i], each)
 
     def quadratic(self, evidence: Evidence) -> Quadratic:
         """For any evidence with the same bins and channels."""
-        slopes, (shared, curves) = self._slopes, self._layout
-        whitened, counts, power, trusted = self._whitened(evidence)
-        identity = np.eye(len(evidence.channels)).ravel()
-        residual = whitened * (trusted / power)[:, None] - identity
-        by_bin = (slopes @ residual[:, :, None])[:, :, 0] * counts[:, None]
-        gradient = np.zeros(self.model.size)
-        gradient[shared] = by_bin[:, :-OWN].sum(axis=0)
-        for i, (part, basis) in enumerate(curves, -OWN):
-            gradient[part] = by_bin[:, i] @ basis
-        information, by_structure = self._unit_information
-        information = evidence.averages * information
+        if evidence not in self._prepared:
+            self.prepare(evidence)
+        unit, by_line, misfit = self._prepared[evidence]
+        counts = evidence.averages * evidence.bins.widths
+        by_bin, information = by_line * counts[:, None], evidence.averages * unit.matrix
 
         # Two views of misfit: all residuals, and how far the bins disagree on the structure.
-        part, widths = self.model.structural, evidence.bins.widths
-        weights = np.linalg.inv(information[part, part] + self.model.structure.precision)
-        pulls, worth = by_bin[:, part], evidence.averages * (widths + LINE_OVERLAP)
-        shares = weights @ by_structure * (counts**2 / worth)[:, None, None]
-        expected = np.einsum("bii->", shares) + 1
-        scatter = np.sqrt((2 + 4 / worth) @ np.einsum("bij,bji->b", shares, shares)) / expected
-        disagreement = _beyond_scatter((np.sum(pulls @ weights * pulls) + 1) / expected, scatter)
-        excitation = counts @ np.sum((slopes[:, -OWN] + slopes[:, -1]) ** 2, axis=1)
-        misfit = float(max(_over_chance(residual, evidence), disagreement))
-        return Quadratic(self.theta, gradient, information, misfit, float(excitation))
+        part = self.model.structural
+        weights = inverse(information[part, part] + self.model.structure.precision)
+        pulls, worth = by_bin[:, part], evidence.averages * (evidence.bins.widths + LINE_OVERLAP)
+        sizes = counts**2 / worth
+        expected = sizes @ (unit.by_structure.reshape(len(sizes), -1) @ weights.ravel()) + 1
+        disagreement = (np.vdot(pulls @ weights, pulls) + 1) / expected
+        if disagreement > misfit:  # its scatter is dear, and can only lower it
+            shares = weights @ unit.by_structure
+            squares = sizes**2 * np.einsum("bij,bji->b", shares, shares)
+            scatter = np.sqrt((2 + 4 / worth) @ squares) / expected
+            misfit = max(misfit, _beyond_scatter(disagreement, scatter))
+        excitation = evidence.averages * unit.excitation
+        return Quadratic(self.theta, unit.gradient(by_bin), information, misfit, excitation)
 
     def compare(self, evidence: Evidence) -> Comparison:
         """A quick look at fresh evidence, without the Fisher information."""
         whitened, counts, _, _ = self._whitened(evidence)
         count, prediction = len(evidence.channels), self.prediction
         residual, levels = whitened - np.eye(count).ravel(), []
-        for spectra in (part for part in (prediction.load, prediction.ground) if part.any()):
-            share = pack(self._whitener @ spectra @ adjoint(self._whitener))
+        for spectra in prediction.packed:
+            share = whiten(self._whitener, spectra)
             expected = counts @ share[:, :: count + 1].sum(axis=1)
-            spread = counts @ np.sum(share**2, axis=1)
+            spread = counts @ np.vecdot(share, share)
             if spread > 0:
-                ratio = max(float(counts @ np.sum(share * whitened, axis=1) / expected), 1e-30)
+                ratio = max(float(counts @ np.vecdot(share, whitened) / expected), 1e-30)
                 levels.append((ratio, float(expected**2 / spread * (ratio - 1 - np.log(ratio)))))
                 residual -= (ratio - 1) * share
         swell = max([1.0, *(ratio**2 for ratio, _ in levels)])
         steady = not any(odds > 8 and abs(np.log(ratio)) > 0.8 for ratio, odds in levels)
         springs = prediction.spring_slopes(self._whitener)
         pulls = counts @ (springs @ residual[:, :, None])[:, :, 0]
-        chance = counts @ np.einsum("bsk,bsk->bs", springs, springs) + 1
+        chance = counts @ np.vecdot(springs, springs) + 1
         strain = float(np.max(pulls**2 / chance))
         return Comparison(steady, swell, _over_chance(residual, evidence) / swell, strain / swell)
 
     def ground_excess(self) -> float:
         """How many stds the power stands above the model's, in the shape that ground motion has."""
-        whitened, counts, power, trusted = self._whitened(self.evidence)
-        residual = whitened * (trusted / power)[:, None] - np.eye(self.spectra.shape[1]).ravel()
-        shapes = pack(self._whitener @ self.prediction.ground @ adjoint(self._whitener))
-        shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-        return float(counts @ np.sum(shapes * residual, axis=1) / np.sqrt(counts.sum()))
+        if len(self.prediction.packed) == 1:
+            return np.nan  # a ground at rest has no shape
+        counts = self.evidence.averages * self.evidence.bins.widths
+        shapes = whiten(self._whitener, self.prediction.packed[-1])
+        along = np.vecdot(shapes, self._residual(self.evidence)) / np.sqrt(
+            np.vecdot(shapes, shapes)
+        )
+        return float(counts @ along / np.sqrt(counts.sum()))
 
 
 def _over_chance(residual: Array, evidence: Evidence) -> float:
     worth = evidence.averages * (evidence.bins.widths + LINE_OVERLAP)
     count = len(evidence.channels)
-    scatter = np.sqrt(np.mean(2 / count + 6 / worth) / (count * len(worth)))
-    return _beyond_scatter(np.mean(worth * np.mean(residual**2, axis=1)), scatter)
+    scatter = np.sqrt((2 / count + 6 / worth).sum() / count) / len(worth)
+    return _beyond_scatter(worth @ np.vecdot(residual, residual) / residual.size, scatter)
 
 
 def _beyond_scatter(ratio: float, scatter: float) -> float:
     """With few modes or sensors a handful of numbers decide a misfit, and chance can double it."""
     return float(ratio / max(1, 0.6 + 3 * scatter))
-
-
-@compiled
-def _whiteners(spectra: Array) -> tuple[Array, Array]:
-    """The inverse Cholesky factor and log determinant of each matrix; NaN if it has none."""
-    bins, count, _ = spectra.shape
-    inverse = np.zeros_like(spectra)
-    determinants = np.zeros(bins)
-    factor = np.zeros((count, count), dtype=np.complex128)
-    for b in range(bins):
-        for i in range(count):
-            for j in range(i + 1):
-                rest = spectra[b, i, j]
-                for k in range(j):
-                    rest -= factor[i, k] * factor[j, k].conjugate()
-                factor[i, j] = rest * inverse[b, j, j].real if j < i else np.sqrt(rest.real)
-            pivot = 1 / factor[i, i].real
-            determinants[b] -= 2 * np.log(pivot)
-            inverse[b, i, i] = pivot
-            for k in range(i):
-                weight = factor[i, k] * pivot
-                for j in range(k + 1):
-                    inverse[b, i, j] -= weight * inverse[b, k, j]
-    return inverse, determinants

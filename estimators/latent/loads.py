@@ -19,6 +19,7 @@ PROFILE_EXPONENT = 0.22
 _DECAY_PER_HERTZ = 0.35  # 1/m: Davenport's constant of 10, in a wind near 30 m/s
 _PROFILE_KNOTS = 10
 _PEAK_WIDTH = 0.15  # in log frequency
+_LEAST_EXPONENT = -40  # further down, exp gives denormal numbers, on which arithmetic is very slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,11 @@ class Curve:
         weights: Array = np.maximum(0, 1 - abs(place[:, None] - np.arange(count)))
         return weights
 
+    def at(self, points: Array, values: Array) -> Array:
+        """The curve that has these values at its knots."""
+        curve: Array = np.interp(points, self.knots, values) if len(values) else 0.0 * points
+        return curve
+
 
 @dataclass(frozen=True, eq=False)
 class Coherence:
@@ -59,6 +65,17 @@ class Coherence:
     pattern: Array  # (loaded floors,), of the part that acts in unison
     common: Array  # (frequencies,), the pattern's whole strength
     extra: Array  # (frequencies,), the strength beyond the exponential's own
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The same without matrices: what fades between two floors is the product of their links."""
+
+    exponents: Array  # (frequencies, loaded floors - 1), the logarithms of the links
+    links: Array  # of each floor with the next
+    pattern: Array
+    common: Array
+    extra: Array
 
 
 class LoadModel:
@@ -108,30 +125,37 @@ class LoadModel:
         return level
 
     def level_factor(self, values: Array, frequencies: Array) -> Array:
-        factor: Array = np.exp(self.level.basis(np.log(frequencies)) @ values)
+        factor: Array = np.exp(self.level.at(np.log(frequencies), values))
         return factor
 
     def ground_level(self, values: Array, frequencies: Array) -> Array:
         """One-sided, (m/s²)²/Hz."""
-        level: Array = self._tremor * np.exp(self.ground.basis(np.log(frequencies)) @ values)
+        level: Array = self._tremor * np.exp(self.ground.at(np.log(frequencies), values))
         return level
 
     def gain(self, values: Array) -> Array:
         gain: Array = self.typical_gain * np.exp(self.profile_basis @ values)
         return gain
 
-    def coherence(self, decay: Array, unison: Array, tilt: float, frequencies: Array) -> Coherence:
-        at = np.log(frequencies)
-        rate = _DECAY_PER_HERTZ * frequencies * np.exp(self.decay.basis(at) @ decay)
-        # Further down, exp gives denormal numbers, on which arithmetic is very slow.
-        exponent = np.maximum(-rate[:, None, None] * self.separation, -40)
-        fading = np.exp(exponent)
+    def chain(self, decay: Array, unison: Array, tilt: float, frequencies: Array) -> Chain:
+        exponents = self._exponents(decay, frequencies, self.separation.diagonal(1))
+        links = np.exp(exponents)
         # Lift goes with the square of the speed and gusts with the speed, hence the pattern.
         pattern = self.speed ** (1 + tilt)
-        links = np.diagonal(fading, 1, 1, 2)
         fresh = (pattern[1:] - links * pattern[:-1]) ** 2 / np.maximum(1 - links**2, 1e-12)
         # The field already holds 1 / (pᵀ C⁻¹ p) of the pattern, so unison can also lower it.
-        held = 1 / (np.sum(pattern[:1] ** 2) + fresh.sum(axis=1) + 1e-300)
-        common = held * np.exp(self.unison.basis(at) @ unison)
-        matrix = fading + (common - held)[:, None, None] * np.outer(pattern, pattern)
-        return Coherence(matrix, fading * exponent, pattern, common, common - held)
+        held = 1 / (pattern[:1] @ pattern[:1] + fresh.sum(axis=1) + 1e-300)
+        common = held * np.exp(self.unison.at(np.log(frequencies), unison))
+        return Chain(exponents, links, pattern, common, common - held)
+
+    def coherence(self, decay: Array, unison: Array, tilt: float, frequencies: Array) -> Coherence:
+        chain = self.chain(decay, unison, tilt, frequencies)
+        exponents = self._exponents(decay, frequencies, self.separation)
+        fading = np.exp(exponents)
+        matrix = fading + chain.extra[:, None, None] * np.outer(chain.pattern, chain.pattern)
+        return Coherence(matrix, fading * exponents, chain.pattern, chain.common, chain.extra)
+
+    def _exponents(self, decay: Array, frequencies: Array, separations: Array) -> Array:
+        rate = _DECAY_PER_HERTZ * frequencies * np.exp(self.decay.at(np.log(frequencies), decay))
+        exponents: Array = np.maximum(np.multiply.outer(-rate, separations), _LEAST_EXPONENT)
+        return exponents

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders, sensor_rows
-from estimators.latent.loads import Coherence, LoadModel
+from estimators.latent.loads import Chain, Coherence, LoadModel
 from estimators.latent.structure import FIXED, StructureModel
 from estimators.spec import Setup
 
@@ -132,6 +132,10 @@ class Model:
     def coherence_at(self, theta: Array, frequencies: Array) -> Coherence:
         tilt = theta[self.tilt.start]
         return self.loads.coherence(theta[self.decay], theta[self.unison], tilt, frequencies)
+
+    def chain_at(self, theta: Array, frequencies: Array) -> Chain:
+        tilt = theta[self.tilt.start]
+        return self.loads.chain(theta[self.decay], theta[self.unison], tilt, frequencies)
 
     def level_at(self, theta: Array, frequencies: Array) -> Array:
         factor = self.loads.level_factor(theta[self.level], frequencies)

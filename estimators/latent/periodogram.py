@@ -10,6 +10,7 @@ import scipy.fft
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.latent.bins import Bins
+from estimators.latent.packed import unpack
 from estimators.state import State
 
 MOST_MISSING = 0.04
@@ -60,9 +61,10 @@ class Evidence:
 
 def usable_channels(segment: Array, on_ground: Array) -> Array:
     """The sensors that moved and missed few samples; none unless one of them is on a floor."""
-    gaps = np.isnan(segment)
-    moved = np.fmax.reduce(segment, axis=0) - np.fmin.reduce(segment, axis=0) > _LEAST_MOTION
-    usable = moved & (gaps.sum(axis=0) <= MOST_MISSING * len(segment))
+    series = np.ascontiguousarray(segment.T)  # reductions are far quicker along memory
+    moved = np.fmax.reduce(series, axis=1) - np.fmin.reduce(series, axis=1) > _LEAST_MOTION
+    gaps = np.array([np.count_nonzero(row) for row in np.isnan(series)])
+    usable = moved & (gaps <= MOST_MISSING * len(segment))
     return spread_channels(usable, on_ground)
 
 
@@ -73,45 +75,45 @@ def spread_channels(usable: Array, on_ground: Array) -> Array:
         return floors
     kept = min(len(floors), _MOST_CHANNELS - len(ground))
     spread = floors[np.linspace(0, len(floors) - 1, kept).round().astype(np.int64)]
-    return np.sort(np.r_[ground, spread])
+    return np.sort(np.concatenate([ground, spread]))
 
 
 def measure(segment: Array, channels: Array, orders: Array, bins: Bins) -> Evidence:
     """Differentiating before the window, not after, keeps channels in step through its blur."""
-    series = np.ascontiguousarray(segment[:, channels].T)
+    series = np.ascontiguousarray(segment.T[channels])
     for row in np.flatnonzero(np.isnan(series).any(axis=1)):
         _fill_gaps(series[row])
     length = len(segment)
     lines = scipy.fft.rfft(series)
-    scale = 2 / (0.375 * length**2 * bins.spacing)
-    spectra = _bin_products(lines, 2 - orders[channels], 2 * np.pi * bins.spacing, bins.edges)
-    return Evidence(bins, channels, spectra * scale, SEGMENT_WORTH)
+    packed = np.empty((len(bins.widths), len(channels), len(channels)))
+    _bin_products(lines, 2 - orders[channels], 2 * np.pi * bins.spacing, bins.edges, packed)
+    packed *= (2 / (0.375 * length**2 * bins.spacing) / bins.widths)[:, None, None]
+    return Evidence(bins, channels, unpack(packed), SEGMENT_WORTH)
 
 
 @compiled
-def _bin_products(lines: Array, derivatives: Array, step: float, edges: Array) -> Array:
+def _bin_products(
+    lines: Array, derivatives: Array, step: float, edges: Array, packed: Array
+) -> None:
+    """Packed, y yᴴ is Re y (Re y - Im y)ᵀ + Im y (Re y + Im y)ᵀ."""
     count = len(lines)
-    spectra = np.zeros((len(edges) - 1, count, count), dtype=np.complex128)
-    windowed = np.empty(count, dtype=np.complex128)
-    for b in range(len(edges) - 1):
-        for k in range(edges[b], edges[b + 1]):
-            for i in range(count):
-                total = 0j
-                for j in range(k - 1, k + 2):
-                    value = lines[i, j] * (0.5 if j == k else -0.25)  # Hann's window
-                    for _ in range(derivatives[i]):
-                        value *= 1j * step * j
-                    total += value
-                windowed[i] = total
-            for i in range(count):
-                left = windowed[i] / (edges[b + 1] - edges[b])
-                for j in range(i + 1):
-                    spectra[b, i, j] += left * windowed[j].conjugate()
+    for b in range(len(packed)):
+        width = edges[b + 1] - edges[b]
+        plain, mixed = np.empty((2 * width, count)), np.empty((2 * width, count))
         for i in range(count):
-            spectra[b, i, i] = spectra[b, i, i].real
-            for j in range(i):
-                spectra[b, j, i] = spectra[b, i, j].conjugate()
-    return spectra
+            below = middle = 0j
+            for k in range(-2, width):
+                line = edges[b] + k + 1
+                above, omega = lines[i, line], step * line
+                for _ in range(derivatives[i]):
+                    above = complex(-omega * above.imag, omega * above.real)
+                if k >= 0:  # Hann's window
+                    x = 0.5 * middle.real - 0.25 * (below.real + above.real)
+                    y = 0.5 * middle.imag - 0.25 * (below.imag + above.imag)
+                    plain[2 * k, i], mixed[2 * k, i] = x, x - y
+                    plain[2 * k + 1, i], mixed[2 * k + 1, i] = y, x + y
+                below, middle = middle, above
+        np.dot(plain.T, mixed, packed[b])
 
 
 def _fill_gaps(series: Array) -> None:

@@ -10,11 +10,19 @@ from functools import cached_property
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.compiled import compiled
 from estimators.dynamics import Dynamics
 from estimators.latent.bins import Bins, Nodes
 from estimators.latent.model import Model
-from estimators.latent.structure import Sensitivity, respond
+from estimators.latent.packed import unpack
+from estimators.latent.response import (
+    Causes,
+    Changes,
+    Modes,
+    differentiate,
+    differentiate_sensors,
+    predict,
+)
+from estimators.latent.structure import coupled_impedance
 
 OWN = 4  # slopes by a bin's own values, where the others are by parameters that all bins share
 
@@ -32,154 +40,116 @@ def pack(hermitian: Array) -> Array:
 
 def noise_gains(model: Model, channels: Array, nodes: Nodes) -> Array:
     """(bins, channels): the spectrum of each sensor's noise, per unit of its variance."""
-    omega = 2 * np.pi * nodes.frequencies[:, None]
-    return nodes.average(omega ** (4 - 2 * model.orders[channels])) * (2 / model.setup.sample_rate)
+    gains: Array = nodes.even_moments[:, 2 - model.orders[channels]] * (2 / model.setup.sample_rate)
+    return gains
 
 
 class Prediction:
-    """Inside, arrays are (nodes, n, channels): a row is the channels' response to one cause."""
-
     def __init__(
         self, model: Model, theta: Array, channels: Array, bins: Bins, nodes: Nodes
     ) -> None:
-        self.model, self.theta, self.nodes = model, theta, nodes
-        self._channels, self._bins = channels, bins
+        self.model, self.theta, self.nodes, self._channels = model, theta, nodes, channels
         self.dynamics: Dynamics = model.structure.dynamics(theta)
-        loads, shapes, owners = model.loads, self.dynamics.shapes, nodes.owners
-        self._omega = omega = 2 * np.pi * nodes.frequencies
-        gains = np.exp(theta[model.gain][channels])
-        self._by_mode = respond(self.dynamics, omega, shapes.T @ model.rows[channels].T * gains)
-        self._by_mode *= -(omega**2)[:, None, None]
+        self._shaken = model.ground_moves(theta)
+        self._modes = self._modes_at(2 * np.pi * nodes.frequencies)
+        self._causes = self._causes_in(bins)
+        count = len(channels)
+        seen = np.zeros((len(self._modes.seen), 1, 2 * count))
+        seen[:, 0, :count] = self._modes.seen
+        load = np.empty((len(nodes.starts), count, count))
+        ground = np.empty((len(load) * self._shaken, count, count))
+        predict(self._modes, self._causes, seen, load, ground)
+        # The spectra of the load and, if it moves, of the ground: (bins, channels, channels).
+        self.packed = [load, ground] if self._shaken else [load]
 
-        self._loading = shapes[loads.floors] * loads.gain(theta[model.profile])[:, None]
-        self._by_floor = _apply(self._loading, self._by_mode)
-        self._coherence = model.coherence_at(theta, bins.centres)
-        self._level = (nodes.weights * model.level_at(theta, nodes.frequencies))[:, None, None]
-        self._load_cross = _apply(self._coherence.matrix[owners] * self._level, self._by_floor)
-        self.load = self._products(self._by_floor, self._load_cross)
+    def _modes_at(self, omega: Array) -> Modes:
+        model, dynamics, channels = self.model, self.dynamics, self._channels
+        seen = np.empty((dynamics.modes + 1, len(channels)))
+        seen[:-1], seen[-1] = (
+            (model.rows[channels] @ dynamics.shapes).T,
+            model.orders[channels] == 2,
+        )
+        seen *= np.exp(self.theta[model.gain][channels])
+        coupled, rates = coupled_impedance(dynamics, omega), dynamics.damping.diagonal().copy()
+        if coupled.size:
+            coupled = np.linalg.inv(coupled)
+        return Modes(self.nodes.edges, omega, dynamics.omega**2, rates, coupled, seen)
 
-        self.ground, self._shaken = np.zeros_like(self.load), model.ground_moves(theta)
+    def _causes_in(self, bins: Bins) -> Causes:
+        model, theta, nodes, loads = self.model, self.theta, self.nodes, self.model.loads
+        chain = model.chain_at(theta, bins.centres)
+        forces = np.empty((len(loads.floors) + 3, self.dynamics.modes))
+        forces[:-3] = self.dynamics.shapes[loads.floors] * loads.gain(theta[model.profile])[:, None]
+        forces[-3] = -self.dynamics.participation
+        forces[-2] = chain.pattern * np.log(loads.speed) @ forces[:-3]
+        forces[-1] = chain.pattern @ forces[:-3]
+        weights = nodes.weights * (self._modes.omega**2) ** 2
+        level, ground = weights * model.level_at(theta, nodes.frequencies), np.zeros(len(weights))
         if self._shaken:
-            carried = _apply(self.dynamics.participation[None], self._by_mode)
-            by_ground = (model.orders[channels] == 2) * gains - carried
-            level = loads.ground_level(theta[model.ground], bins.centres)[owners] * nodes.weights
-            self._ground_cross = by_ground * level[:, None, None]
-            self.ground = self._products(by_ground, self._ground_cross)
+            ground = weights * loads.ground_level(theta[model.ground], bins.centres)[nodes.owners]
+        coherence = chain.exponents, chain.links, chain.pattern, chain.common, chain.extra
+        return Causes(forces, level, ground, *coherence)
+
+    @cached_property
+    def load(self) -> Array:
+        return unpack(self.packed[0])
+
+    @cached_property
+    def ground(self) -> Array:
+        return unpack(self.packed[1]) if self._shaken else np.zeros_like(self.load)
 
     @cached_property
     def noise(self) -> Array:
         """(bins, channels)"""
         variances = np.exp(self.theta[self.model.noise][self._channels])
         noise: Array = noise_gains(self.model, self._channels, self.nodes) * variances
-        return noise
+        return np.ascontiguousarray(noise)
 
-    def _products(self, left: Array, right: Array) -> Array:
-        """For each bin, the sum of l rᴴ over its nodes' rows l and r."""
-        count = left.shape[2]
-        return _sum_products(
-            left.reshape(-1, count),
-            right.conj().reshape(-1, count),
-            np.r_[self.nodes.starts, len(left)] * left.shape[1],
-        )
+    @property
+    def slope_count(self) -> int:
+        return self.model.structure.size + 2 * len(self._channels) + 1 + len(self._changes.mix)
 
-    def _whitened(self, whitener: Array) -> tuple[Array, Array, Array]:
-        """A by mode, and the cross-spectra of load and of modal motion, for whitened channels."""
-        each_node = whitener.swapaxes(1, 2)[self.nodes.owners]
-        by_mode, load_cross = self._by_mode @ each_node, (self._load_cross @ each_node).conj()
-        force = _apply(self._loading.T, load_cross)
-        if self._shaken:
-            force -= self.dynamics.participation[:, None] * (self._ground_cross @ each_node).conj()
-        return by_mode, load_cross, respond(self.dynamics, self._omega, force)
-
-    def _add_members(self, by_mode: Array, motion: Array, slopes: Array) -> Sensitivity:
-        """Fill the first slopes, by as many of the structure's members as there is room for."""
-        terms, room = self.model.structure.sensitivity(self.theta, self.dynamics), slopes.shape[1]
-        across = terms.members.T[:room]
-        left = _apply(across, by_mode)
-        left *= -(terms.stiffness + 1j * self._omega[:, None] * terms.damping)[:, :room, None]
-        _add_pair_products(left, _apply(across, motion), self.nodes.starts, slopes, 0)
-        return terms
+    @cached_property
+    def _changes(self) -> Changes:
+        terms = self.model.structure.sensitivity(self.theta, self.dynamics)
+        forces, profile = self._causes.forces, self.model.loads.profile_basis.T
+        mix = np.zeros((len(profile) + 1 + OWN, len(forces)))
+        mix[: len(profile), :-3] = 2 * profile
+        tilt, level, _, unison, ground = mix[len(profile) :]
+        tilt[-2], level[:-3], unison[-1], ground[-3] = 2, 1, 1, 1
+        spread = 2 * np.array(terms.spread).reshape(-1, *self.dynamics.damping.shape)
+        members, real = terms.members.T.copy(), forces[:-2].T.copy()
+        return Changes(members, 2 * terms.stiffness, 2 * terms.damping, spread, real, mix)
 
     def spring_slopes(self, whitener: Array) -> Array:
         """The first of `slopes`, for a fraction of the work."""
-        slopes = np.zeros((len(whitener), self.model.structure.springs, len(self._channels) ** 2))
-        by_mode, _, motion = self._whitened(whitener)
-        self._add_members(by_mode, motion, slopes)
-        return slopes
+        springs, count, every = self.model.structure.springs, len(self._channels), self._changes
+        changes = every._replace(members=every.members[:springs], mix=every.mix[:0])
+        slopes = np.empty((len(whitener), springs, count, count))
+        differentiate(self._modes, self._causes, changes, 0, _columns(whitener), slopes)
+        return slopes.reshape(len(slopes), springs, -1)
 
-    def slopes(self, whitener: Array, mismatch: Array) -> Array:
+    def slopes(self, whitener: Array, mismatch: Array, bins: slice = slice(None)) -> Array:
         """(bins, slopes, channels²): packed W dS Wᴴ, for the whitener W of each bin.
 
         In order: by structure, each channel's gain and noise, `mismatch`, profile and tilt, and
-        last by the bin's own level, decay, unison and ground.
+        last by the bin's own level, decay, unison and ground. `bins` picks consecutive ones.
         """
-        model, nodes, omega = self.model, self.nodes, self._omega
-        count, back = len(self._channels), adjoint(whitener)
-        rows = model.structure.size + 2 * count + model.tilt.stop - model.mismatch.start + OWN
-        slopes = np.zeros((len(whitener), rows, count * count))
-        by_mode, load_cross, motion = self._whitened(whitener)
-        terms = self._add_members(by_mode, motion, slopes)
-        rate = (motion * (-1j * omega)[:, None, None]).conj()
-        for row, damping in enumerate(terms.spread, len(terms.stiffness)):
-            half = self._products(by_mode, _apply(damping, rate))
-            slopes[:, row] = pack(half + adjoint(half))
-
-        row, each_bin = model.structure.size + count, np.arange(len(whitener))
-        columns = np.ascontiguousarray(whitener.swapaxes(1, 2))
-        signal = (self.load + self.ground) @ back
-        _add_pair_products(columns, signal, each_bin, slopes, row - count)
-        weighted = columns.conj() * (self.noise / 2)[:, :, None]
-        _add_pair_products(columns, weighted, each_bin, slopes, row)
-        slopes[:, row + count] = pack(whitener * mismatch[:, None] @ back)
-
-        by_floor = _apply(self._loading, by_mode)
-        floors = np.zeros((len(whitener), len(self._loading), count * count))
-        _add_pair_products(by_floor, load_cross, nodes.starts, floors, 0)
-        np.matmul(model.loads.profile_basis.T, floors, out=slopes[:, row + count + 1 : -OWN - 1])
-        pattern = self._coherence.pattern
-        together = _apply(pattern[None], by_floor)
-        total = together * self._level
-        half = self._products(_apply((pattern * np.log(model.loads.speed))[None], by_floor), total)
-        slopes[:, -5] = pack(half + adjoint(half)) * self._coherence.extra[:, None]
-        slopes[:, -4] = pack(whitener @ self.load @ back)
-        fading = _apply(self._coherence.by_decay[nodes.owners] * self._level, by_floor)
-        slopes[:, -3] = pack(self._products(by_floor, fading))
-        slopes[:, -2] = pack(self._products(together, total)) * self._coherence.common[:, None]
-        if self._shaken:
-            slopes[:, -1] = pack(whitener @ self.ground @ back)
-        return slopes
+        columns, count = _columns(whitener[bins]), len(self._channels)
+        slopes = np.empty((len(columns), self.slope_count, count, count))
+        differentiate(self._modes, self._causes, self._changes, bins.start or 0, columns, slopes)
+        signal = (
+            self.packed[0][bins] + self.packed[1][bins] if self._shaken else self.packed[0][bins]
+        )
+        shares = self.noise[bins], np.ascontiguousarray(mismatch[bins])
+        differentiate_sensors(columns, signal, *shares, self.model.structure.size, slopes)
+        return slopes.reshape(*slopes.shape[:2], -1)
 
 
-def _apply(real: Array, values: Array) -> Array:
-    """real @ values, without making a complex copy of the real matrix."""
-    product: Array = real @ np.ascontiguousarray(values).view(np.float64)
-    return product.view(np.complex128)
-
-
-@compiled
-def _sum_products(left: Array, right: Array, edges: Array) -> Array:
-    count = left.shape[1]
-    sums = np.zeros((len(edges) - 1, count, count), dtype=np.complex128)
-    for b in range(len(edges) - 1):
-        if edges[b + 1] > edges[b]:
-            np.dot(left[edges[b] : edges[b + 1]].T, right[edges[b] : edges[b + 1]], sums[b])
-    return sums
-
-
-@compiled
-def _add_pair_products(left: Array, right: Array, starts: Array, packed: Array, first: int) -> None:
-    """To packed[bin, first + t], add row t's l rᵀ + its adjoint, over the bin's nodes."""
-    nodes, rows, count = left.shape
-    lr, li, plus, minus = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    for b in range(len(starts)):
-        for q in range(starts[b], starts[b + 1] if b + 1 < len(starts) else nodes):
-            for t in range(rows):
-                for j in range(count):
-                    lr[j], li[j] = left[q, t, j].real, left[q, t, j].imag
-                    plus[j] = right[q, t, j].real + right[q, t, j].imag
-                    minus[j] = right[q, t, j].real - right[q, t, j].imag
-                for i in range(count):
-                    a, c, d, e = lr[i], li[i], minus[i], plus[i]
-                    row = packed[b, first + t, i * count : (i + 1) * count]
-                    for j in range(count):
-                        row[j] += a * plus[j] + c * minus[j] + d * lr[j] - e * li[j]
+def _columns(whitener: Array) -> Array:
+    """(bins, channels, 1, 2 channels): each column, as a row of the kind that the loops take."""
+    bins, count, _ = whitener.shape
+    columns = np.empty((bins, count, 1, 2 * count))
+    flipped = whitener.swapaxes(1, 2)
+    columns[:, :, 0, :count], columns[:, :, 0, count:] = flipped.real, flipped.imag
+    return columns

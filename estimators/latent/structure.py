@@ -202,13 +202,20 @@ def respond(dynamics: Dynamics, omega: Array, force: Array) -> Array:
     `force` is (modes, n), or one such matrix for each frequency.
     """
     s = 1j * omega[:, None]
-    rates = np.diag(dynamics.damping)
-    impedance = dynamics.omega**2 + s * rates + s**2
+    impedance = dynamics.omega**2 + s * np.diag(dynamics.damping) + s**2
     response: Array = force * (1 / impedance)[:, :, None]
-    # Damping couples only the lowest modes here: the full inverse grows as the cube.
-    coupled = min(dynamics.modes, 48)
-    coupling = (dynamics.damping - np.diag(rates))[:coupled, :coupled]
-    if coupling.any():
-        block = s[:, :, None] * coupling + impedance[:, :coupled, None] * np.eye(coupled)
+    block = coupled_impedance(dynamics, omega)
+    if coupled := block.shape[1]:
         response[:, :coupled] = np.linalg.solve(block, force[..., :coupled, :])
     return response
+
+
+def coupled_impedance(dynamics: Dynamics, omega: Array) -> Array:
+    """(frequencies, n, n), of the modes that damping couples: none if it is classical."""
+    # Damping couples only the lowest modes here: the full inverse grows as the cube.
+    damping = dynamics.damping[:48, :48]
+    if np.count_nonzero(damping) == np.count_nonzero(damping.diagonal()):
+        return np.empty((len(omega), 0, 0), dtype=np.complex128)
+    block: Array = 1j * omega[:, None, None] * damping
+    np.einsum("qii->qi", block)[:] += dynamics.omega[: len(damping)] ** 2 - omega[:, None] ** 2
+    return block
