@@ -24,6 +24,7 @@ from service.settings import Settings
 from service.store import keys, open_store
 from service.store.dump import dump
 from service.store.embedded import embedded_server
+from service.worker.runner import Runner
 from tests.support import servers, streams
 from tests.support.sites import QUIET, Site, client, packet
 
@@ -124,6 +125,17 @@ async def _set_one_aside(url):
         await store.fleet.release("lagged", "writer")
 
 
+async def _take_one_as_a_busy_worker(url):
+    async with open_store(Settings(redis_url=url)) as store:
+        await store.fleet.hold("latent-force", "writer")
+        journal = await store.journal("latent-force")
+        work = await journal.read(1)
+        Runner(journal).turn(work, {}, crowded=True)
+        assert journal.taken
+        await journal.commit("writer")
+        await store.fleet.release("latent-force", "writer")
+
+
 def _leave_work(server, http, url):
     """Some of every kind."""
     wind = streams.in_wind(900)
@@ -131,6 +143,7 @@ def _leave_work(server, http, url):
     asyncio.run(_set_one_aside(url))
     for name, (_, processed, waiting) in BUILDINGS.items():
         Site(server, http, name).send(processed, processed + waiting, table=wind)
+    asyncio.run(_take_one_as_a_busy_worker(url))
     Site(server, http, "mvu").register(**BUILDINGS["mvu"][0], name="Renamed")
     http.post("/v1/buildings/lagged/baseline/reset").raise_for_status()
     site = Site(server, http, "latent-force")
