@@ -1,9 +1,13 @@
 """Exact discretisation of linear systems, and their steady covariances."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 
 from estimators.arrays import Array, semidefinite, symmetric
+
+_THIN = 0.7  # rows over columns, up to which a root is cheaper to work with than its square
 
 
 def ramp_input(a: Array, b: Array, step: float) -> tuple[Array, Array, Array]:
@@ -63,23 +67,85 @@ def steady_covariance(transition: Array, noise: Array, information: Array) -> Ar
 
 
 def advance_covariance(
-    transition: Array, noise: Array, information: Array, start: Array, doublings: int
+    transition: Array,
+    noise: Array,
+    information: Array,
+    start: Array,
+    doublings: int,
+    root: Array | None = None,
 ) -> Array:
-    """The predicted covariance of `steady_covariance`, 2**doublings samples after `start`."""
+    """The predicted covariance of `steady_covariance`, 2**doublings samples after `start`.
+
+    A `root` of few rows, with rootᵀ root = information, makes the first doublings cheaper.
+    """
     scale = np.sqrt(abs(np.diag(start)) + 1e-200)
     both = np.outer(scale, scale)
     a, g, p = transition.T * scale[:, None] / scale, information * both, noise / both
+    # Applying the map twice costs less than doubling it once more.
+    uses, doublings = (2, doublings - 1) if doublings else (1, 0)
+    if root is not None:
+        root = root * scale
+        # Where rounding leaves no Cholesky factor, the general form takes over.
+        with suppress(np.linalg.LinAlgError):
+            while doublings and 0 < len(root) < _THIN * len(a):
+                (a, root, p), doublings = _double_thin(a, root, p), doublings - 1
+        g = root.T @ root
     for _ in range(doublings):
         a, g, p = _double(a, g, p)
-    start = semidefinite(start) / both
-    return symmetric(both * (p + a.T @ start @ np.linalg.solve(np.eye(len(a)) + g @ start, a)))
+    covariance = semidefinite(start) / both
+    for _ in range(uses):
+        ahead, _ = scipy.linalg.lapack.dgetrs(*_factorise(g, covariance), a)
+        covariance = symmetric(p + a.T @ covariance @ ahead)
+    advanced: Array = covariance * both
+    return advanced
 
 
 def _double(a: Array, g: Array, p: Array) -> tuple[Array, Array, Array]:
     """The map X -> P + Aᵀ X (I + G X)⁻¹ A, applied twice, has the same form."""
-    inverse = np.linalg.inv(np.eye(len(a)) + g @ p)
+    inverse, _ = scipy.linalg.lapack.dgetri(*_factorise(g, p), overwrite_lu=True)
     ahead = a @ inverse
-    doubled = ahead @ a
-    # Entries this small would soon be denormal numbers, on which arithmetic is very slow.
-    doubled[abs(doubled) < 1e-100] = 0
-    return doubled, symmetric(g + ahead @ g @ a.T), symmetric(p + a.T @ (p @ inverse) @ a)
+    return (
+        _flushed(ahead @ a),
+        symmetric(g + ahead @ g @ a.T),
+        symmetric(p + a.T @ (p @ inverse) @ a),
+    )
+
+
+def _double_thin(a: Array, root: Array, p: Array) -> tuple[Array, Array, Array]:
+    """`_double` for G = rootᵀ root. The root gets twice the rows."""
+    cross = root @ p
+    whitener = inverse_root(cross @ root.T + np.eye(len(root)))
+    seen, gain = whitener @ root, whitener @ cross
+    later = seen @ a.T
+    return (
+        _flushed(a @ a - later.T @ (gain @ a)),
+        np.concatenate([root, later]),
+        symmetric(p + a.T @ (p - gain.T @ gain) @ a),
+    )
+
+
+def inverse_root(covariance: Array) -> Array:
+    """The inverse of the lower Cholesky factor, which whitens."""
+    if not len(covariance):
+        return covariance  # LAPACK refuses an empty matrix
+    factor, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
+    if failed or not np.isfinite(factor).all():
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    inverse: Array = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return inverse
+
+
+def _factorise(g: Array, p: Array) -> tuple[Array, Array]:
+    """The LU factors and pivots of I + G P."""
+    transposed = p.T @ g.T  # so that LAPACK, which goes by columns, needs no copy
+    transposed.flat[:: len(g) + 1] += 1
+    factors, pivots, singular = scipy.linalg.lapack.dgetrf(transposed.T, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return factors, pivots
+
+
+def _flushed(matrix: Array) -> Array:
+    """Entries this small would soon be denormal numbers, on which arithmetic is very slow."""
+    matrix[abs(matrix) < 1e-100] = 0
+    return matrix

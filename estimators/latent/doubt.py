@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.compiled import compiled
 from estimators.dynamics import Dynamics
 from estimators.latent.kalman import Gain
 from estimators.latent.model import Model
+from estimators.latent.products import dot_rows
 from estimators.latent.statespace import StateSpace
 from estimators.latent.structure import respond
 from estimators.results import output_matrix
@@ -56,9 +58,9 @@ class Doubt:
 
     def variance(self, x: Array) -> Array:
         """(table width,), at the motion that the state `x` describes."""
-        slow = (self.slow_error * (self.spring_forces @ x)) @ self.root
-        variance: Array = (slow * slow).sum(axis=1) + (self.swings @ x) ** 2 @ self.resonant
-        return variance
+        return _variance(
+            self.spring_forces, self.slow_error, self.root, self.swings, self.resonant, x
+        )
 
 
 def strangeness(space: StateSpace, x: Array, boost: float) -> Array:
@@ -67,11 +69,45 @@ def strangeness(space: StateSpace, x: Array, boost: float) -> Array:
     Such a load is more often a storey that has just weakened, or a sensor's zero. Either raises
     the `boost`, so the load is judged without it.
     """
-    jagged = x[space.jagged]
-    squares = jagged**2 / space.initial[space.jagged] * max(1, boost)
-    if squares.sum() <= 2 * len(squares) + 10:
-        return np.zeros(len(space.output))
-    variance: Array = (space.output[:, space.jagged] @ (jagged * squares / (squares + 1))) ** 2
+    return _strangeness(space.output, space.initial, space.jagged, x, max(1.0, boost))
+
+
+@compiled
+def _variance(
+    spring_forces: Array, slow_error: Array, root: Array, swings: Array, resonant: Array, x: Array
+) -> Array:
+    width, springs = slow_error.shape
+    forces, amplitudes, variance = np.empty(springs), np.empty(len(swings)), np.empty(width)
+    false_forces, errors = np.empty((springs, springs)), np.empty((width, springs))
+    dot_rows(spring_forces, x, forces)
+    dot_rows(swings, x, amplitudes)
+    for i in range(springs):
+        for j in range(springs):
+            false_forces[i, j] = forces[i] * root[i, j]
+    np.dot(slow_error, false_forces, errors)
+    for i in range(width):
+        total = 0.0
+        for j in range(springs):
+            total += errors[i, j] ** 2
+        for j in range(len(swings)):
+            total += amplitudes[j] ** 2 * resonant[j, i]
+        variance[i] = total
+    return variance
+
+
+@compiled
+def _strangeness(output: Array, initial: Array, jagged: Array, x: Array, boost: float) -> Array:
+    unlikely, variance, total = np.empty(len(jagged)), np.empty(len(output)), 0.0
+    for j in range(len(jagged)):
+        square = x[jagged[j]] ** 2 / initial[jagged[j]] * boost
+        unlikely[j] = x[jagged[j]] * square / (square + 1)
+        total += square
+    for i in range(len(output)):
+        effect = 0.0
+        if total > 2 * len(jagged) + 10:
+            for j in range(len(jagged)):
+                effect += output[i, jagged[j]] * unlikely[j]
+        variance[i] = effect**2
     return variance
 
 
@@ -80,13 +116,18 @@ def _errors(
 ) -> list[Array]:
     """(table width, modes) at each frequency: the estimates' error under a false modal force."""
     sway = dynamics.shapes @ respond(dynamics, omega, np.eye(dynamics.modes))
-    update = gain.states.T @ gain.whitener
-    loop = (np.eye(len(update)) - update @ space.observe) @ space.transition
-    errors = []
+    top, sensing = len(space.coupled), gain.whitener @ space.observe
+    update, errors = gain.states.T, []
     for s, moved in zip(1j * omega, sway, strict=True):
-        sensed = model.rows @ moved * (s**model.orders)[:, None]
+        # The states that each whitened innovation drives, by F's structure: (I - F / z)⁻¹ K.
         delay = np.exp(-s / model.setup.sample_rate)
-        states = np.linalg.solve(np.eye(len(loop)) - delay * loop, update @ sensed)
+        rest = update[top:] / (1 - delay * space.decay[:, None])
+        forced = update[:top] + delay * (space.coupled[:, top:] @ rest)
+        modal = np.linalg.solve(np.eye(top) - delay * space.coupled[:, :top], forced)
+        states = np.concatenate([modal, rest])
+        # A sample is its innovation plus its prediction, which is the state before the update.
+        samples = np.eye(len(sensing)) + sensing @ (states - update)
+        sensed = gain.whitener @ (model.rows @ moved * (s**model.orders)[:, None])
         truth = output_matrix(0 * moved, moved, s * moved, s**2 * moved, dynamics.levels)
-        errors.append(space.output @ states - truth)
+        errors.append(space.output @ states @ np.linalg.solve(samples, sensed) - truth)
     return errors

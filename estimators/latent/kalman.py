@@ -8,10 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from estimators.arrays import Array, semidefinite, symmetric
-from estimators.discrete import advance_covariance, propagate
+from estimators.discrete import advance_covariance, inverse_root, propagate
 from estimators.latent import kernels
 from estimators.latent.statespace import StateSpace
 from estimators.state import State
@@ -75,18 +74,19 @@ class Kalman:
         space, gain, count = self.space, self.gain, len(samples)
         width = len(space.output)
         out = np.empty((count, width)), np.empty((count, width)), np.empty(count)
-        matrices = space.coupled, space.decay, space.observe, space.output
+        coupled, observe, output, columns = space.pooled
+        matrices = coupled, space.decay, observe, output
         if gain is None:
             disturbed = kernels.run_full(
                 *matrices, self._drives, space.noise, self._on_ground, self._rate,
-                self.x, self._p, self.track, self._absence, samples, *out,
+                self.x, self._p, self.track, self._absence, samples, *out, columns,
             )  # fmt: skip
             self.undisturbed = self.undisturbed + count if disturbed < 0 else count - 1 - disturbed
             return Rows(*out, None)
         innovations = np.empty(samples.shape)
         done = kernels.run_fixed(
             *matrices, gain.whitener, gain.states, gain.outputs, gain.variance, gain.weights,
-            self._rate, self.x, self.track, self._absence, samples, *out, innovations,
+            self._rate, self.x, self.track, self._absence, samples, *out, innovations, columns,
         )  # fmt: skip
         self.undisturbed += done
         self._stale += done
@@ -97,22 +97,22 @@ class Kalman:
 
     def fix_gain(self, least: int) -> None:
         self.gain, self._stale = self.settled_gain(least), 0
+        self._p = np.empty((0, 0))  # the gain holds the covariance now
 
     def settled_gain(self, least: int) -> Gain:
         """Leap the covariance over the samples since it was last computed, or over `least`."""
         space, present = self.space, self.present
         drive = np.diag(self._drives[int((present & self._on_ground).any())])
-        transition = space.transition
-        start = transition @ (self.gain.filtered if self.gain else self._p) @ transition.T + drive
+        start = space.predict(space.predict(self.gain.filtered if self.gain else self._p).T) + drive
         seen = space.observe[present] / np.sqrt(space.noise[present])[:, None]
+        system = space.transition, drive, seen.T @ seen
         doublings = max(least, self._stale).bit_length() - 1
         try:
-            predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
-            return self._gain_from(predicted, present)
+            return self._gain_from(advance_covariance(*system, start, doublings, seen), present)
         except np.linalg.LinAlgError:
             # The signal has changed by more orders of magnitude than the covariance can hold.
             self.x[:], start = 0, np.diag(space.initial)
-            predicted = advance_covariance(transition, drive, seen.T @ seen, start, doublings)
+            predicted = advance_covariance(*system, start, doublings, seen)
             return self._gain_from(semidefinite(predicted), present)
 
     def _gain_from(self, predicted: Array, present: Array) -> Gain:
@@ -122,9 +122,7 @@ class Kalman:
         cross = space.observe @ predicted
         total = cross[used] @ space.observe[used].T + np.diag(space.noise[used])
         whitener = np.zeros((len(present), len(present)))
-        whitener[np.ix_(used, used)] = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(total), np.eye(len(used)), lower=True
-        )
+        whitener[np.ix_(used, used)] = inverse_root(total)
         states = whitener @ cross
         filtered = predicted - states.T @ states
         variance = np.maximum(np.sum(space.output @ filtered * space.output, axis=1), 0)

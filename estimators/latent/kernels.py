@@ -2,12 +2,16 @@
 
 `track` holds running means of the squared, whitened innovations: [load-weighted sum, its weight,
 mean over all channels]. `absence` is each channel's fading count of missing samples.
+
+With `columns`, state j acts through column `columns[j]` of `coupled`, `observe` and `output`, so
+that states can share one. `coupled` and `output` may then lack the last columns, if those are zero.
 """
 
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.latent.products import dot_rows, multiply, normalise, pool, pool_rows, project_out
 
 _FADE = 0.9
 _UNSTEADY = 1.5  # absence after two misses close together
@@ -34,51 +38,10 @@ def _note_absence(sample: Array, absence: Array) -> None:
 
 
 @compiled
-def _multiply(matrix: Array, vector: Array, out: Array) -> None:
-    """out = matrixᵀ vector. Four rows at a time, which keeps `out` in registers for longer."""
-    rows, size = matrix.shape
-    for j in range(size):
-        out[j] = 0.0
-    for i in range(0, rows - 3, 4):
-        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
-        for j in range(size):
-            out[j] += (
-                a * matrix[i, j]
-                + b * matrix[i + 1, j]
-                + c * matrix[i + 2, j]
-                + d * matrix[i + 3, j]
-            )
-    for i in range(rows - rows % 4, rows):
-        for j in range(size):
-            out[j] += vector[i] * matrix[i, j]
-
-
-@compiled
-def _dot_rows(matrix: Array, vector: Array, out: Array) -> None:
-    """out[:rows] = matrix vector. Four rows at a time share each load of the vector."""
-    rows, size = matrix.shape
-    for i in range(0, rows - 3, 4):
-        a = b = c = d = 0.0
-        for j in range(size):
-            a += matrix[i, j] * vector[j]
-            b += matrix[i + 1, j] * vector[j]
-            c += matrix[i + 2, j] * vector[j]
-            d += matrix[i + 3, j] * vector[j]
-        out[i], out[i + 1], out[i + 2], out[i + 3] = a, b, c, d
-    for i in range(rows - rows % 4, rows):
-        a = 0.0
-        for j in range(size):
-            a += matrix[i, j] * vector[j]
-        out[i] = a
-
-
-@compiled
-def _predict(coupled: Array, decay: Array, x: Array, scratch: Array) -> None:
-    """x = F x"""
+def _predict(coupled: Array, decay: Array, pooled: Array, x: Array) -> None:
+    """x = F x, where `pooled` holds x by column."""
     top = len(coupled)
-    _dot_rows(coupled, x, scratch)
-    for i in range(top):
-        x[i] = scratch[i]
+    dot_rows(coupled, pooled, x)
     rest = x[top:]
     for i in range(len(decay)):
         rest[i] *= decay[i]
@@ -122,6 +85,7 @@ def run_fixed(
     variances: Array,
     scales: Array,
     innovations: Array,
+    columns: Array | None = None,
 ) -> int:
     """x = F x + K W (y - H F x), until a channel disturbs the gain. Returns the samples done.
 
@@ -129,17 +93,20 @@ def run_fixed(
     """
     count = len(observe)
     scratch, residual = np.empty(max(len(x), len(variance))), np.empty(count)
-    lost = np.empty((count, count))
+    lost, pooled = np.empty((count, count)), np.empty(observe.shape[1])
+    places = np.arange(len(x)) if columns is None else columns
+    pool(x, places, pooled)
     for k in range(len(samples)):
         sample, whitened = samples[k], innovations[k]
         if _disturbs(sample, absence):
             return k
         _note_absence(sample, absence)
-        _predict(coupled, decay, x, scratch)
-        _dot_rows(observe, x, residual)
+        _predict(coupled, decay, pooled, x)
+        pool(x, places, pooled)
+        dot_rows(observe, pooled, residual)
         for i in range(count):
             residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
-        _dot_rows(whitener, residual, whitened)
+        dot_rows(whitener, residual, whitened)
         for j in range(len(variance)):
             variances[k, j] = variance[j]
         missing = 0
@@ -149,28 +116,20 @@ def run_fixed(
                 for j in range(count):
                     direction[j] = whitener[j, i]
                 for other in range(missing):
-                    _project_out(direction, lost[other])
-                direction /= np.sqrt(np.sum(direction**2))
-                _project_out(whitened, direction)
-                _multiply(output_gain, direction, scratch)
+                    project_out(direction, lost[other])
+                normalise(direction)
+                project_out(whitened, direction)
+                multiply(output_gain, direction, scratch)
                 for j in range(len(variance)):
                     variances[k, j] += scratch[j] ** 2
                 missing += 1
-        _multiply(gain, whitened, scratch)
+        multiply(gain, whitened, scratch)
         for j in range(len(x)):
             x[j] += scratch[j]
-        _dot_rows(output, x, values[k])
+        pool(x, places, pooled)
+        dot_rows(output, pooled, values[k])
         scales[k] = _surprise(whitened, weights, rate, track)
     return len(samples)
-
-
-@compiled
-def _project_out(vector: Array, unit: Array) -> None:
-    along = 0.0
-    for j in range(len(unit)):
-        along += vector[j] * unit[j]
-    for j in range(len(unit)):
-        vector[j] -= along * unit[j]
 
 
 @compiled
@@ -191,6 +150,7 @@ def run_full(
     values: Array,
     variances: Array,
     scales: Array,
+    columns: Array | None = None,
 ) -> int:
     """The textbook filter, one channel at a time. Returns the last disturbed sample, or -1.
 
@@ -198,16 +158,28 @@ def run_full(
     """
     top, size, count = len(coupled), len(x), len(observe)
     scratch, whitened, weights = np.empty(size), np.empty(count), np.empty(count)
-    rows, corner, spread = np.empty((top, size)), np.empty((top, top)), np.empty(output.shape)
+    places, width = np.arange(size) if columns is None else columns, output.shape[1]
+    pooled, sensing = np.empty(width), np.empty((count, size))
+    for i in range(count):
+        for j in range(size):
+            sensing[i, j] = observe[i, places[j]]
+    # The covariance, pooled on one side and on both, and what F and C make of it.
+    half, both = np.empty((width, size)), np.empty((width, width))
+    rows, narrow = np.empty((top, size)), np.empty((top, width))
+    corner, spread = np.empty((top, top)), np.empty(output.shape)
+    pool(x, places, pooled)
+    pool_rows(p, places, half)
     disturbed = -1
     for k in range(len(samples)):
         sample = samples[k]
         if _disturbs(sample, absence):
             disturbed = k
         _note_absence(sample, absence)
-        _predict(coupled, decay, x, scratch)
-        np.dot(coupled, p, rows)
-        np.dot(rows, coupled.T, corner)
+        _predict(coupled, decay, pooled, x)
+        np.dot(coupled, half, rows)
+        for i in range(top):
+            pool(rows[i], places, narrow[i])
+        np.dot(narrow, coupled.T, corner)
         for i in range(top):
             for j in range(top):
                 p[i, j] = (corner[i, j] + corner[j, i]) / 2
@@ -231,29 +203,42 @@ def run_full(
             whitened[i] = weights[i] = 0.0
             if np.isnan(sample[i]):
                 continue
-            _dot_rows(p, observe[i], scratch)
+            dot_rows(p, sensing[i], scratch)
             explained, residual = 0.0, sample[i]
             for j in range(size):
-                explained += observe[i, j] * scratch[j]
-                residual -= observe[i, j] * x[j]
+                explained += sensing[i, j] * scratch[j]
+                residual -= sensing[i, j] * x[j]
             total = max(explained, 0.0) + noise[i]
             whitened[i] = residual / np.sqrt(total)
             weights[i] = 0.0 if on_ground[i] else 1 - noise[i] / total
-            scratch /= np.sqrt(total)
+            for j in range(size):
+                scratch[j] /= np.sqrt(total)
             for a in range(size):
                 along = scratch[a]
                 x[a] += along * whitened[i]
                 for b in range(size):
                     p[a, b] -= along * scratch[b]
-        _dot_rows(output, x, values[k])
-        np.dot(output, p, spread)
+        pool(x, places, pooled)
+        dot_rows(output, pooled, values[k])
+        pool_rows(p, places, half)
+        for i in range(width):
+            pool(half[i], places, both[i])
+        np.dot(output, both, spread)
         for i in range(len(output)):
             total = 0.0
-            for j in range(size):
+            for j in range(width):
                 total += spread[i, j] * output[i, j]
             variances[k, i] = max(total, 0.0)
         scales[k] = _surprise(whitened, weights, rate, track)
     return disturbed
+
+
+@compiled
+def widen(values: Array, variances: Array, scales: Array, extra: Array, relative: float) -> None:
+    """In place: scale each row of variances, then add `extra`, and a share of the squared value."""
+    for k in range(len(values)):
+        for j in range(len(extra)):
+            variances[k, j] = variances[k, j] * scales[k] + extra[j] + relative * values[k, j] ** 2
 
 
 @compiled

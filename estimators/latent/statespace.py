@@ -5,6 +5,8 @@ All but the first part decay by themselves and take independent noise.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +20,18 @@ from estimators.results import output_matrix
 
 _MOST_MODES = 40
 _OFFSET_PERIODS = 300  # offsets wander only at periods this many times the first mode's
+
+
+class Pooled(NamedTuple):
+    """F's first rows, H and C, with one column for all the load states of one shape.
+
+    Offsets act on the samples alone, so only H has their columns.
+    """
+
+    coupled: Array
+    observe: Array
+    output: Array
+    columns: Array  # (states,), the one through which each acts
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +55,27 @@ class StateSpace:
     def transition(self) -> Array:
         rest = np.eye(len(self.decay), len(self.drive), len(self.coupled)) * self.decay[:, None]
         return np.vstack([self.coupled, rest])
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """About half the work for each sample."""
+        kinds: list[int | bytes] = list(range(len(self.drive)))
+        kinds[self.load_states] = [shape.tobytes() for shape in self.loading.T]
+        leaders: dict[int | bytes, int] = {}
+        led_by = [leaders.setdefault(kind, state) for state, kind in enumerate(kinds)]
+        distinct = np.array(list(leaders.values()))
+        moving = distinct[distinct <= self.ground]
+        return Pooled(
+            self.coupled.take(moving, axis=1),
+            self.observe.take(distinct, axis=1),
+            self.output.take(moving, axis=1),
+            distinct.searchsorted(led_by),
+        )
+
+    def predict(self, states: Array) -> Array:
+        """F times a (states, n) matrix."""
+        rest = states[len(self.coupled) :] * self.decay[:, None]
+        return np.concatenate([self.coupled @ states, rest])
 
     @property
     def offset_states(self) -> slice:
@@ -104,7 +139,7 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     missed = fields.unresolved
     bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ missed)
     unresolved = output_matrix(missed, bent, 0 * missed, 0 * missed, dynamics.levels)
-    sway = _modal_variances(dynamics, fields)[:kept] + fields.mean_sway(modal)
+    sway = _modal_variances(modal, fields) + fields.mean_sway(modal)
     return StateSpace(
         coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
         decay=np.r_[fields.decay, 0, np.ones(len(offsets))],
@@ -153,22 +188,48 @@ def _sensor_powers(
     omega, floors, kept = 2 * np.pi * fields.frequencies, model.loads.floors, modal.modes
     free, kick, direct = discrete
     exact = respond(dynamics, omega, (model.rows @ dynamics.shapes).T).swapaxes(1, 2)
-    exact = exact @ dynamics.shapes[floors].T * (1j * omega[:, None, None]) ** model.orders[:, None]
-    shift = np.exp(1j * omega / model.setup.sample_rate)[:, None, None] * np.eye(2 * kept)
-    states = np.linalg.solve(shift - free, kick) + direct
-    acceleration = modal.state_matrix()[kept:] @ states + np.eye(kept)
-    by_order = np.concatenate([states, acceleration], axis=1)
-    seen = np.zeros((len(model.orders), 3, kept))
-    seen[np.arange(len(seen)), model.orders] = model.rows @ modal.shapes
-    modelled = seen.reshape(len(seen), -1) @ by_order @ modal.shapes[floors].T
-    modelled += (model.orders == 0)[:, None] * (model.rows @ static[:, floors])
-    return fields.variance_of(exact), fields.variance_of(exact - modelled @ fields.projector)
+    exact = exact * (1j * omega[:, None, None]) ** model.orders[:, None]
+    # What each sensor reads of [q, q'], and of the modal force itself.
+    shapes, orders = model.rows @ modal.shapes, model.orders[:, None]
+    through = shapes * (orders == 2)
+    seen = np.hstack([shapes * (orders == 0), shapes * (orders == 1)])
+    seen += through @ modal.state_matrix()[kept:]
+    turns = np.exp(1j * omega / model.setup.sample_rate)
+    modelled = _transfer(seen, free, kick, turns, modal.damping) + (seen @ direct + through)
+    rest = (orders == 0) * (model.rows @ static[:, floors])
+    exact = _times(exact, dynamics.shapes[floors].T)
+    missed = exact - _times(modelled, modal.shapes[floors].T @ fields.projector)
+    missed -= rest @ fields.projector
+    return fields.variance_of(exact), fields.variance_of(missed)
+
+
+def _transfer(seen: Array, free: Array, kick: Array, turns: Array, damping: Array) -> Array:
+    """(turns, sensors, modes): seen (z I - F)⁻¹ G, at each z of `turns`."""
+    modes, z = len(damping), turns[:, None]
+    if np.count_nonzero(damping) > np.count_nonzero(damping.diagonal()):
+        shifted = z[:, :, None] * np.eye(2 * modes) - free.T
+        return _times(np.linalg.solve(shifted, seen.T).swapaxes(1, 2), kick)
+    # Under classical damping, each mode is a system of two states by itself.
+    (a, b), (c, d) = free.reshape(2, modes, 2, modes).diagonal(axis1=1, axis2=3)
+    first, second = kick.reshape(2, modes, modes).diagonal(axis1=1, axis2=2)
+    determinant = (z - a) * (z - d) - b * c
+    sway = ((z - d) * first + b * second) / determinant
+    speed = (c * first + (z - a) * second) / determinant
+    transfer: Array = seen[:, :modes] * sway[:, None] + seen[:, modes:] * speed[:, None]
+    return transfer
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix in one product, where NumPy would make one for each layer."""
+    layers, rows, inner = stack.shape
+    product: Array = stack.reshape(layers * rows, inner) @ matrix
+    return product.reshape(layers, rows, matrix.shape[1])
 
 
 def _modal_variances(dynamics: Dynamics, fields: Fields) -> Array:
     """Of each mode's displacement: the quasi-static part plus the resonant one."""
     force = dynamics.shapes[fields.floors].T
-    spectra = np.sum(force @ fields.spectra * force, axis=2)
+    spectra = np.einsum("fij,ij->fi", force @ fields.spectra, force)
     nearest = abs(np.log(fields.frequencies[:, None] / dynamics.frequencies)).argmin(axis=0)
     resonant = spectra[nearest, np.arange(dynamics.modes)] / (4 * np.diag(dynamics.damping))
     variances: Array = (fields.widths @ spectra / dynamics.omega**2 + resonant) / dynamics.omega**2

@@ -51,10 +51,7 @@ class Tracker:
         while len(samples):
             rows = self.kalman.run(samples)
             samples, variances = samples[len(rows.values) :], rows.variances
-            variances *= rows.scales[:, None]
-            variances += self._extra
-            if self._scale_doubt:
-                variances += self._scale_doubt * rows.values**2
+            kernels.widen(rows.values, variances, rows.scales, self._extra, self._scale_doubt)
             smooth = self.smoother.lag
             blocks.append(
                 self.smoother.push(rows, variances) if smooth else (rows.values, variances)
@@ -68,7 +65,8 @@ class Tracker:
         """
         model, kalman = self.model, self.kalman
         theta, boost = self.theta, self.boost
-        ratio = kalman.track[0] / max(kalman.track[1], 1e-300)
+        loaded, weight, _ = kalman.track.tolist()
+        ratio = loaded / max(weight, 1e-300)
         if not 0.4 < ratio < 2:
             boost, ratio = float(np.clip(boost * np.clip(ratio, 1e-3, 1e8), *_BOOST_RANGE)), 1
         if belief is not None:
@@ -199,7 +197,8 @@ class Tracker:
         )
         self.unzeroed, self._strikes = state["unzeroed"], state["strikes"]
         self.kalman.restore(self._build(self.theta, self.boost), branch("kalman", state))
-        doubt = branch("doubt", state)
+        # Copies, since a kernel would be compiled once more for arrays that are read-only.
+        doubt = {name: array.copy() for name, array in branch("doubt", state).items()}
         self._doubt = Doubt(**doubt) if doubt else None
         if self.smoother.lag:
             if self.kalman.gain:
