@@ -41,8 +41,8 @@ class Estimator(ABC):
         sensors = len(self.setup.sensors)
         if block.ndim != 2 or block.shape[1] != sensors:
             raise ValueError(f"samples must have shape (n, {sensors}), not {block.shape}")
-        absurd = abs(block) > _LARGEST
-        if absurd.any():
+        # One cheap sum clears most blocks. With a NaN among them, each sample is looked at.
+        if not np.vdot(block, block) < _LARGEST**2 and (absurd := abs(block) > _LARGEST).any():
             if np.isinf(block).any():
                 raise ValueError("samples hold an infinity; mark a missing sample with NaN")
             block = np.where(absurd, np.nan, block)
@@ -81,8 +81,12 @@ class Estimator(ABC):
     def diagnostics(self) -> Diagnostics: ...
 
     def save(self) -> State:
+        return self.save_under("")
+
+    def save_under(self, prefix: str) -> State:
+        """`save`, with `prefix` before each name."""
         header = np.array([FORMAT_VERSION, self.samples_seen, *self._identity()], dtype=np.int64)
-        return {"header": header, **self._save()}
+        return {prefix + "header": header, **self._save_under(prefix)}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """Continue from `save` of an estimator built with the same setup and options."""
@@ -101,6 +105,9 @@ class Estimator(ABC):
 
     def _identity(self) -> list[int]:
         return [self.setup.structure.floors, len(self.setup.sensors), *self.method.encode()]
+
+    def _save_under(self, prefix: str) -> State:
+        return {prefix + name: array for name, array in self._save().items()}
 
     def _no_estimates(self) -> Estimates:
         return Estimates.empty(self.samples_seen, self.setup.structure.floors)

@@ -15,6 +15,24 @@ class StateError(ValueError):
     """A saved state does not fit the object that is asked to restore it."""
 
 
+class Shelf:
+    """Arrays that are saved far more often than they change, and so keep their full names."""
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self._prefix, self._arrays = "", dict(arrays)
+
+    def add(self, name: str, array: Array) -> None:
+        self._arrays[self._prefix + name] = array
+
+    def named(self, prefix: str = "") -> State:
+        """With `prefix` before each name. To be read, not changed."""
+        if prefix != self._prefix:
+            start = len(self._prefix)
+            self._arrays = {prefix + name[start:]: array for name, array in self._arrays.items()}
+            self._prefix = prefix
+        return self._arrays
+
+
 def nest(prefix: str, state: Mapping[str, Array]) -> State:
     return {f"{prefix}/{name}": array for name, array in state.items()}
 

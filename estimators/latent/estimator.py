@@ -1,5 +1,6 @@
 """`latent-force`: runs the two time scales in step, on a clock that counts samples."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,7 +15,7 @@ from estimators.latent.tracker import Tracker
 from estimators.latent.verdict import compare_spectra, describe, warnings_of
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Setup
-from estimators.state import State, branch, nest
+from estimators.state import Shelf, State, branch
 
 # In eighths of a segment: when everything so far is fitted afresh. Then segments take over.
 _FIRST_FITS = (2, 3, 4, 6, 8, 11, 16)
@@ -33,7 +34,7 @@ class LatentForce(Estimator):
         self._identifier = Identifier(model)
         self._clock = 0  # samples since the start or the last gap
         self._starting = True
-        self._since_static = np.zeros(np.sum(model.static), dtype=np.int64)  # samples, by sensor
+        self._since_static = [0] * int(np.sum(model.static))  # samples, by sensor
         self._describe(0)
 
     def _advance(self, samples: Array) -> Progress:
@@ -58,11 +59,11 @@ class LatentForce(Estimator):
         return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
 
     def _note_static(self, samples: Array) -> None:
-        if not self._since_static.any() and not np.isnan(samples[-1].sum()):
+        if not any(self._since_static) and not math.isnan(sum(samples[-1].tolist())):
             return
         silent = np.isnan(samples[::-1, self._model.static])
-        since = self._since_static + len(samples)
-        self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0))
+        since = np.array(self._since_static, dtype=np.int64) + len(samples)
+        self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0)).tolist()
 
     def _review(self, sample: int) -> list[Parameters]:
         tracker, identifier = self._tracker, self._identifier
@@ -93,12 +94,12 @@ class LatentForce(Estimator):
             was_starved, fitted = identifier.starved, step(samples)
             if identifier.waiting and not (was_starved or identifier.starved or tracker.suspicious):
                 # Nothing that is shown has changed.
-                self._identified = nest("identifier", identifier.save())
+                self._identified = Shelf(identifier.save())
                 return False
             tracker.check_zeros(identifier.posterior, samples[-model.segment :])
         except np.linalg.LinAlgError:
             # Samples many orders of magnitude from any building's. They teach nothing.
-            identifier.restore(branch("identifier", self._identified))
+            identifier.restore(self._identified.named())
             identifier.starved, fitted = True, False
         self._describe(sample if fitted and model.identify else self._parameters.sample)
         return fitted
@@ -108,7 +109,7 @@ class LatentForce(Estimator):
         identifier = self._identifier
         self._parameters, self._spectra = describe(identifier, sample), compare_spectra(identifier)
         self._warnings = warnings_of(identifier, self._tracker.unzeroed)
-        self._identified = nest("identifier", identifier.save())
+        self._identified = Shelf(identifier.save())
 
     def pending(self) -> Estimates:
         held = self._tracker.smoother
@@ -136,7 +137,7 @@ class LatentForce(Estimator):
     @property
     def diagnostics(self) -> Diagnostics:
         model, identifier = self._model, self._identifier
-        recent = self._since_static <= _STATIC_MEMORY * self.setup.sample_rate
+        recent = np.array(self._since_static) <= _STATIC_MEMORY * self.setup.sample_rate
         static = bool(np.any(recent & ~self._tracker.unzeroed[model.static]))
         misfit = identifier.misfit if identifier.informed else None
         return Diagnostics(
@@ -149,17 +150,19 @@ class LatentForce(Estimator):
         )
 
     def _save(self) -> State:
-        clocks = [self._clock, self._starting, self._parameters.sample, *self._since_static]
+        return self._save_under("")
+
+    def _save_under(self, prefix: str) -> State:
+        clocks = [self._clock, int(self._starting), self._parameters.sample, *self._since_static]
         return {
-            "clock": np.array(clocks),
-            **self._identified,
-            **nest("history", self._history.save()),
-            **nest("tracker", self._tracker.save()),
+            prefix + "clock": np.array(clocks),
+            **self._identified.named(prefix + "identifier/"),
+            **self._history.save(prefix + "history/"),
+            **self._tracker.save(prefix + "tracker/"),
         }
 
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self._clock, starting, sample = state["clock"][:3].tolist()
-        self._since_static = state["clock"][3:]
+        self._clock, starting, sample, *self._since_static = state["clock"].tolist()
         self._starting = bool(starting)
         self._identifier.restore(branch("identifier", state))
         self._history.restore(branch("history", state))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.state import State
+from estimators.state import Shelf, State
 
 _TAPS_PER_OUTPUT = 24  # flat to 0.4 of the new rate, and 80 dB down from 0.6
 
@@ -20,7 +20,7 @@ class History:
         self.clear()
 
     def clear(self) -> None:
-        self._sealed: State = {}  # numbered in order
+        self._sealed = Shelf({})  # numbered in order
         self._next = 0
         self._open = self._tail = self._nothing
 
@@ -28,14 +28,14 @@ class History:
         self._open = np.concatenate([self._open, samples])
         if len(self._open) == self.chunk:
             chunk = self._open if self._decimation == 1 else self._decimate()
-            self._sealed[str(self._next)] = chunk
+            self._sealed.add(str(self._next), chunk)
             self._open, self._next = self._nothing, self._next + 1
 
     def take(self, keep: int) -> Array:
         """All sealed samples. Only the last `keep` of them stay."""
-        samples = np.concatenate([self._nothing, *self._sealed.values()])
-        self._sealed = dict(list(self._sealed.items())[-keep * self._decimation // self.chunk :])
-        return samples
+        sealed = self._sealed.named()
+        self._sealed = Shelf(dict(list(sealed.items())[-keep * self._decimation // self.chunk :]))
+        return np.concatenate([self._nothing, *sealed.values()])
 
     def _decimate(self) -> Array:
         factor = self._decimation
@@ -56,11 +56,12 @@ class History:
         scaled: Array = decimated / taps.sum()
         return scaled
 
-    def save(self) -> State:
-        return {"open": self._open, "tail": self._tail, **self._sealed}
+    def save(self, prefix: str = "") -> State:
+        sealed = self._sealed.named(prefix)
+        return {prefix + "open": self._open, prefix + "tail": self._tail, **sealed}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._open, self._tail = state["open"], state["tail"]
         numbers = sorted(int(name) for name in state if name.isdigit())
-        self._sealed = {str(number): state[str(number)] for number in numbers}
+        self._sealed = Shelf({str(number): state[str(number)] for number in numbers})
         self._next = max(numbers, default=-1) + 1

@@ -176,12 +176,12 @@ class Kalman:
         shrink = np.sqrt(np.minimum(1, most / (np.diag(covariance) + 1e-300)))
         self._p, self.undisturbed = symmetric(covariance * np.outer(shrink, shrink)), 0
 
-    def save(self) -> State:
+    def save(self, prefix: str = "") -> State:
         counts = [self.undisturbed, self._stale]
-        state = {"running": np.concatenate([counts, self.track, self._absence, self.x])}
+        running = np.concatenate([counts, self.track, self._absence, self.x])
         if self.gain is None:
-            return state | {"filtered": self._p.copy()}
-        return state | {"predicted": self.gain.predicted}
+            return {prefix + "running": running, prefix + "filtered": self._p.copy()}
+        return {prefix + "running": running, prefix + "predicted": self.gain.predicted}
 
     def restore(self, space: StateSpace, state: Mapping[str, Array]) -> None:
         self._use(space)

@@ -173,19 +173,21 @@ class Tracker:
         self.kalman.skip(count)
         self.smoother.clear()
 
-    def save(self) -> State:
-        scalars = [self.boost, self._fitted, self._refresh_at]
+    def save(self, prefix: str = "") -> State:
+        scalars = [self.boost, float(self._fitted), float(self._refresh_at)]
         state = {
-            "theta": self.theta,
-            "covariance": self._covariance,
-            "unzeroed": self.unzeroed,
-            "strikes": self._strikes,
-            "running": np.concatenate([scalars, self._extra, self._ground_means.ravel()]),
-            **nest("kalman", self.kalman.save()),
+            prefix + "theta": self.theta,
+            prefix + "covariance": self._covariance,
+            prefix + "unzeroed": self.unzeroed,
+            prefix + "strikes": self._strikes,
+            prefix + "running": np.concatenate([scalars, self._extra, self._ground_means.ravel()]),
+            **self.kalman.save(prefix + "kalman/"),
         }
         if self._doubt:
-            state |= nest("doubt", vars(self._doubt))
-        return state | nest("smoother", self.smoother.save()) if self.smoother.lag else state
+            state |= nest(prefix + "doubt", vars(self._doubt))
+        if self.smoother.lag:
+            state |= nest(prefix + "smoother", self.smoother.save())
+        return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self.theta, self._covariance = state["theta"].copy(), state["covariance"].copy()

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators import Estimates, Parameters, State, create_estimator
 from estimators.arrays import Array
-from estimators.state import branch, nest
+from estimators.state import branch
 from service.building import Building
 from service.pipeline.alarms import Alarms
 from service.pipeline.align import Stretch
@@ -69,7 +69,7 @@ class Chain:
     def save(self) -> tuple[dict[str, Any], State]:
         alarms, arrays = self.alarms.save()
         arrays |= self.cleaner.save()
-        arrays |= nest("estimator", self.estimator.save())
+        arrays |= self.estimator.save_under("estimator/")
         return {"shift": self._shift, "alarms": alarms}, arrays
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
