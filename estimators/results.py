@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimators.arrays import Array, drift_matrix
+from estimators.arrays import Array
 
 FLOOR_FIELDS = ("load", "displacement", "velocity", "acceleration", "drift")
 TOTAL_FIELDS = ("base_shear", "overturning_moment")
@@ -29,9 +29,9 @@ def output_matrix(
     load: Array, displacement: Array, velocity: Array, acceleration: Array, levels: Array
 ) -> Array:
     """Stack four (floors, n) maps into the (table width, n) map to a row of `Estimates`."""
-    drift = drift_matrix(len(levels)) @ displacement
-    totals = [load.sum(axis=0), levels @ load]
-    return np.vstack([load, displacement, velocity, acceleration, drift, *totals])
+    drift = [displacement[:1], displacement[1:] - displacement[:-1]]
+    totals = [load.sum(axis=0, keepdims=True), (levels @ load)[None]]
+    return np.concatenate([load, displacement, velocity, acceleration, *drift, *totals])
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,14 +39,15 @@ class Doubt:
         terms = model.structure.sensitivity(theta, dynamics)
         kept, states = space.shapes.shape[1], len(space.drive)
         omega = dynamics.omega[: min(_RESONANCES, kept)]
-        slow, *errors = _errors(model, dynamics, space, gain, np.r_[_SLOW * omega[0], omega])
+        slow, *errors = _errors(model, dynamics, space, gain, np.append(_SLOW * omega[0], omega))
         static = np.zeros((dynamics.modes, states))
         static[:, space.load_states] = (dynamics.shapes / dynamics.omega**2).T @ space.loading
         root, resonant = np.linalg.cholesky(covariance), []
         for mode, (w, error) in enumerate(zip(omega, errors, strict=True)):
             local = terms.members * terms.members[mode] * (terms.stiffness + 1j * w * terms.damping)
             force = np.column_stack([local, *(1j * w * part[:, mode] for part in terms.spread)])
-            resonant.append(np.sum(abs(error @ (force @ root)) ** 2, axis=1) / 2)
+            parts = (error @ (force @ root)).view(np.float64)
+            resonant.append(np.einsum("ij,ij->i", parts, parts) / 2)
         in_phase = np.eye(len(omega), states) - static[: len(omega)]
         return cls(
             spring_forces=(terms.members * terms.stiffness)[:, springs].T @ static,
@@ -111,23 +112,27 @@ def _strangeness(output: Array, initial: Array, jagged: Array, x: Array, boost: 
     return variance
 
 
-def _errors(
-    model: Model, dynamics: Dynamics, space: StateSpace, gain: Gain, omega: Array
-) -> list[Array]:
-    """(table width, modes) at each frequency: the estimates' error under a false modal force."""
-    sway = dynamics.shapes @ respond(dynamics, omega, np.eye(dynamics.modes))
-    top, sensing = len(space.coupled), gain.whitener @ space.observe
-    update, errors = gain.states.T, []
-    for s, moved in zip(1j * omega, sway, strict=True):
-        # The states that each whitened innovation drives, by F's structure: (I - F / z)⁻¹ K.
-        delay = np.exp(-s / model.setup.sample_rate)
-        rest = update[top:] / (1 - delay * space.decay[:, None])
-        forced = update[:top] + delay * (space.coupled[:, top:] @ rest)
-        modal = np.linalg.solve(np.eye(top) - delay * space.coupled[:, :top], forced)
-        states = np.concatenate([modal, rest])
-        # A sample is its innovation plus its prediction, which is the state before the update.
-        samples = np.eye(len(sensing)) + sensing @ (states - update)
-        sensed = gain.whitener @ (model.rows @ moved * (s**model.orders)[:, None])
-        truth = output_matrix(0 * moved, moved, s * moved, s**2 * moved, dynamics.levels)
-        errors.append(space.output @ states @ np.linalg.solve(samples, sensed) - truth)
+def _errors(model: Model, dynamics: Dynamics, space: StateSpace, gain: Gain, omega: Array) -> Array:
+    """(frequencies, table width, modes): the estimates' error under a false modal force."""
+    s, top, update = 1j * omega[:, None, None], len(space.coupled), gain.states.T
+    # The states that each whitened innovation drives, (I - F / z)⁻¹ K, by the blocks of F.
+    delay = np.exp(-s / model.setup.sample_rate)
+    rest = update[top:] / (1 - delay * space.decay[:, None])
+    forced = update[:top] + delay * _real_times(space.coupled[:, top:], rest)
+    modal = np.linalg.solve(np.eye(top) - delay * space.coupled[:, :top], forced)
+    states = np.concatenate([modal, rest], axis=1)
+    # A sample is its innovation plus its prediction, which comes from the state before the update.
+    samples = np.eye(len(model.rows)) + _real_times(gain.whitener @ space.observe, states - update)
+    modes = respond(dynamics, omega, np.eye(dynamics.modes))
+    sway = _real_times(dynamics.shapes, modes)
+    sensed = _real_times(gain.whitener, _real_times(model.rows, sway) * s ** model.orders[:, None])
+    errors = _real_times(space.output, states) @ np.linalg.solve(samples, sensed)
+    for error, rate, moved in zip(errors, 1j * omega, sway, strict=True):
+        error -= output_matrix(0 * moved, moved, rate * moved, rate**2 * moved, dynamics.levels)
     return errors
+
+
+def _real_times(real: Array, stack: Array) -> Array:
+    """A real matrix times complex ones, in half the operations of a complex product."""
+    product: Array = real @ np.ascontiguousarray(stack).view(np.float64)
+    return product.view(np.complex128)

@@ -86,13 +86,16 @@ def fit_fields(model: Model, theta: Array, boost: float) -> Fields:
         orders = np.arange(min(kept, 6))
         mean_shapes = shapes[:, orders].copy()
         mean_shapes[loads.floors] *= loads.speed[:, None]
-        doubt = np.r_[1, _MEAN_SHAPE_DOUBT / orders[1:]]
+        doubt = np.append(1, _MEAN_SHAPE_DOUBT / orders[1:])
         mean_variance = variances[0] * (_MEAN_OVER_GUSTS * doubt) ** 2
         fading = 1 / (_MEAN_SECONDS * rate)
-        jagged = np.r_[jagged, len(decay) + orders[2:]]
+        jagged = np.append(jagged, len(decay) + orders[2:])
         loading = np.hstack([loading, mean_shapes])
-        decay = np.r_[decay, np.where(orders, 1 - fading / 2, 1)]
-        drive, variance = np.r_[drive, mean_variance * fading], np.r_[variance, mean_variance]
+        decay = np.append(decay, np.where(orders, 1 - fading / 2, 1))
+        drive, variance = (
+            np.append(drive, mean_variance * fading),
+            np.append(variance, mean_variance),
+        )
     spectra = coherence * np.outer(gain, gain)
     spectra *= level[:, None, None]
     return Fields(

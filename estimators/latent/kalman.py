@@ -74,8 +74,8 @@ class Kalman:
         space, gain, count = self.space, self.gain, len(samples)
         width = len(space.output)
         out = np.empty((count, width)), np.empty((count, width)), np.empty(count)
-        coupled, observe, output, columns = space.pooled
-        matrices = coupled, space.decay, observe, output
+        coupled, output, columns = space.pooled
+        matrices = coupled, space.decay, space.observe, output
         if gain is None:
             disturbed = kernels.run_full(
                 *matrices, self._drives, space.noise, self._on_ground, self._rate,
@@ -86,7 +86,8 @@ class Kalman:
         innovations = np.empty(samples.shape)
         done = kernels.run_fixed(
             *matrices, gain.whitener, gain.states, gain.outputs, gain.variance, gain.weights,
-            self._rate, self.x, self.track, self._absence, samples, *out, innovations, columns,
+            self._rate, self.x, self.track, self._absence, samples, *out, innovations,
+            columns, self.undisturbed,
         )  # fmt: skip
         self.undisturbed += done
         self._stale += done

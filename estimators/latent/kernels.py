@@ -3,22 +3,25 @@
 `track` holds running means of the squared, whitened innovations: [load-weighted sum, its weight,
 mean over all channels]. `absence` is each channel's fading count of missing samples.
 
-With `columns`, state j acts through column `columns[j]` of `coupled`, `observe` and `output`, so
-that states can share one. `coupled` and `output` may then lack the last columns, if those are zero.
+With `columns`, state j acts through column `columns[j]` of `coupled` and `output`, so that states
+can share one. A state whose column lies beyond the last has no effect there. The loops are
+fastest if `output` is in Fortran order.
 """
 
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 from estimators.latent.products import dot_rows, multiply, normalise, pool, pool_rows, project_out
 
+_BATCH = 8  # samples
 _FADE = 0.9
 _UNSTEADY = 1.5  # absence after two misses close together
 GONE = 9.0  # absence after 22 misses in a row
 
 
-@compiled
+@inlined
 def _disturbs(sample: Array, absence: Array) -> bool:
     """Whether a channel is coming, going or intermittent, which no fixed gain can follow."""
     for i in range(len(sample)):
@@ -30,14 +33,18 @@ def _disturbs(sample: Array, absence: Array) -> bool:
     return False
 
 
-@compiled
-def _note_absence(sample: Array, absence: Array) -> None:
+@inlined
+def _note_absence(sample: Array, absence: Array) -> bool:
+    """Returns whether any channel is missing."""
+    missing = False
     for i in range(len(sample)):
         faded = _FADE * absence[i] if absence[i] > 1e-3 else 0.0
         absence[i] = faded + 1 if np.isnan(sample[i]) else faded
+        missing |= np.isnan(sample[i])
+    return missing
 
 
-@compiled
+@inlined
 def _predict(coupled: Array, decay: Array, pooled: Array, x: Array) -> None:
     """x = F x, where `pooled` holds x by column."""
     top = len(coupled)
@@ -47,7 +54,7 @@ def _predict(coupled: Array, decay: Array, pooled: Array, x: Array) -> None:
         rest[i] *= decay[i]
 
 
-@compiled
+@inlined
 def _surprise(whitened: Array, weights: Array, rate: float, track: Array) -> float:
     """Update `track`, and return by how much the stated variances must grow, in steps of √2."""
     loaded = weight = total = count = 0.0
@@ -86,50 +93,71 @@ def run_fixed(
     scales: Array,
     innovations: Array,
     columns: Array | None = None,
+    clock: int = 0,
 ) -> int:
     """x = F x + K W (y - H F x), until a channel disturbs the gain. Returns the samples done.
 
     A lone missing sample is projected out of the whitened innovation, which is the exact update.
+    Estimates are formed in batches of one size, each in the slot that a count of samples, `clock`,
+    gives it. So they are rounded alike however the samples are cut into blocks.
     """
     count = len(observe)
-    scratch, residual = np.empty(max(len(x), len(variance))), np.empty(count)
-    lost, pooled = np.empty((count, count)), np.empty(observe.shape[1])
+    step, residual, pooled = np.empty(len(x)), np.empty(count), np.empty(output.shape[1])
+    batch, estimates = np.empty((_BATCH, len(pooled))), np.empty((_BATCH, len(output)))
+    batch.fill(0.0)
     places = np.arange(len(x)) if columns is None else columns
     pool(x, places, pooled)
-    for k in range(len(samples)):
-        sample, whitened = samples[k], innovations[k]
-        if _disturbs(sample, absence):
-            return k
-        _note_absence(sample, absence)
-        _predict(coupled, decay, pooled, x)
-        pool(x, places, pooled)
-        dot_rows(observe, pooled, residual)
-        for i in range(count):
-            residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
-        dot_rows(whitener, residual, whitened)
-        for j in range(len(variance)):
-            variances[k, j] = variance[j]
-        missing = 0
-        for i in range(count):
-            if np.isnan(sample[i]) and whitener[i, i] != 0:
-                direction = lost[missing]
-                for j in range(count):
-                    direction[j] = whitener[j, i]
-                for other in range(missing):
-                    project_out(direction, lost[other])
-                normalise(direction)
-                project_out(whitened, direction)
-                multiply(output_gain, direction, scratch)
-                for j in range(len(variance)):
-                    variances[k, j] += scratch[j] ** 2
-                missing += 1
-        multiply(gain, whitened, scratch)
-        for j in range(len(x)):
-            x[j] += scratch[j]
-        pool(x, places, pooled)
-        dot_rows(output, pooled, values[k])
-        scales[k] = _surprise(whitened, weights, rate, track)
-    return len(samples)
+    done = 0
+    while done < len(samples) and not _disturbs(samples[done], absence):
+        first, shift = done, (clock + done) % _BATCH - done
+        for k in range(first, min(len(samples), _BATCH - shift)):
+            sample, whitened = samples[k], innovations[k]
+            if _disturbs(sample, absence):
+                break
+            _predict(coupled, decay, pooled, x)
+            dot_rows(observe, x, residual)
+            for i in range(count):
+                residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
+            dot_rows(whitener, residual, whitened)
+            for j in range(len(variance)):
+                variances[k, j] = variance[j]
+            if _note_absence(sample, absence):
+                _leave_out(sample, whitener, output_gain, whitened, variances[k])
+            multiply(gain, whitened, step)
+            for j in range(len(x)):
+                x[j] += step[j]
+            pool(x, places, pooled)
+            for j in range(len(pooled)):
+                batch[k + shift, j] = pooled[j]
+            scales[k] = _surprise(whitened, weights, rate, track)
+            done += 1
+        np.dot(batch, output.T, estimates)
+        for k in range(first, done):
+            for j in range(len(output)):
+                values[k, j] = estimates[k + shift, j]
+    return done
+
+
+@compiled
+def _leave_out(
+    sample: Array, whitener: Array, output_gain: Array, whitened: Array, variance: Array
+) -> None:
+    """Project the missing samples out of the innovation, and add what they would have told."""
+    count, missing = len(sample), 0
+    lost, effect = np.empty((count, count)), np.empty(len(variance))
+    for i in range(count):
+        if np.isnan(sample[i]) and whitener[i, i] != 0:
+            direction = lost[missing]
+            for j in range(count):
+                direction[j] = whitener[j, i]
+            for other in range(missing):
+                project_out(direction, lost[other])
+            normalise(direction)
+            project_out(whitened, direction)
+            multiply(output_gain, direction, effect)
+            for j in range(len(variance)):
+                variance[j] += effect[j] ** 2
+            missing += 1
 
 
 @compiled
@@ -159,14 +187,11 @@ def run_full(
     top, size, count = len(coupled), len(x), len(observe)
     scratch, whitened, weights = np.empty(size), np.empty(count), np.empty(count)
     places, width = np.arange(size) if columns is None else columns, output.shape[1]
-    pooled, sensing = np.empty(width), np.empty((count, size))
-    for i in range(count):
-        for j in range(size):
-            sensing[i, j] = observe[i, places[j]]
+    pooled, by_column = np.empty(width), output.T
     # The covariance, pooled on one side and on both, and what F and C make of it.
     half, both = np.empty((width, size)), np.empty((width, width))
     rows, narrow = np.empty((top, size)), np.empty((top, width))
-    corner, spread = np.empty((top, top)), np.empty(output.shape)
+    corner, spread = np.empty((top, top)), np.empty(by_column.shape)
     pool(x, places, pooled)
     pool_rows(p, places, half)
     disturbed = -1
@@ -203,11 +228,11 @@ def run_full(
             whitened[i] = weights[i] = 0.0
             if np.isnan(sample[i]):
                 continue
-            dot_rows(p, sensing[i], scratch)
+            dot_rows(p, observe[i], scratch)
             explained, residual = 0.0, sample[i]
             for j in range(size):
-                explained += sensing[i, j] * scratch[j]
-                residual -= sensing[i, j] * x[j]
+                explained += observe[i, j] * scratch[j]
+                residual -= observe[i, j] * x[j]
             total = max(explained, 0.0) + noise[i]
             whitened[i] = residual / np.sqrt(total)
             weights[i] = 0.0 if on_ground[i] else 1 - noise[i] / total
@@ -219,16 +244,18 @@ def run_full(
                 for b in range(size):
                     p[a, b] -= along * scratch[b]
         pool(x, places, pooled)
-        dot_rows(output, pooled, values[k])
+        multiply(by_column, pooled, values[k])
         pool_rows(p, places, half)
         for i in range(width):
             pool(half[i], places, both[i])
-        np.dot(output, both, spread)
+        np.dot(both, by_column, spread)
         for i in range(len(output)):
-            total = 0.0
-            for j in range(width):
-                total += spread[i, j] * output[i, j]
-            variances[k, i] = max(total, 0.0)
+            variances[k, i] = 0.0
+        for j in range(width):
+            for i in range(len(output)):
+                variances[k, i] += spread[j, i] * by_column[j, i]
+        for i in range(len(output)):
+            variances[k, i] = max(variances[k, i], 0.0)
         scales[k] = _surprise(whitened, weights, rate, track)
     return disturbed
 

@@ -4,15 +4,17 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 
 
-@compiled
+@inlined
 def multiply(matrix: Array, vector: Array, out: Array) -> None:
     """out = matrixᵀ vector. Four rows at a time, which keeps `out` in registers for longer."""
     rows, size = matrix.shape
     for j in range(size):
         out[j] = 0.0
-    for i in range(0, rows - 3, 4):
+    for block in range(rows // 4):
+        i = 4 * block
         a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
         for j in range(size):
             out[j] += (
@@ -26,11 +28,12 @@ def multiply(matrix: Array, vector: Array, out: Array) -> None:
             out[j] += vector[i] * matrix[i, j]
 
 
-@compiled
+@inlined
 def dot_rows(matrix: Array, vector: Array, out: Array) -> None:
     """out[:rows] = matrix vector. Four rows at a time share each load of the vector."""
     rows, size = matrix.shape
-    for i in range(0, rows - 3, 4):
+    for block in range(rows // 4):
+        i = 4 * block
         a = b = c = d = 0.0
         for j in range(size):
             a += matrix[i, j] * vector[j]
@@ -63,7 +66,7 @@ def normalise(vector: Array) -> None:
         vector[j] /= np.sqrt(squares)
 
 
-@compiled
+@inlined
 def pool(vector: Array, columns: Array, out: Array) -> None:
     """Add up the entries that share a column. Those of columns beyond `out` are left out."""
     for j in range(len(out)):

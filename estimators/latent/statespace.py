@@ -23,13 +23,9 @@ _OFFSET_PERIODS = 300  # offsets wander only at periods this many times the firs
 
 
 class Pooled(NamedTuple):
-    """F's first rows, H and C, with one column for all the load states of one shape.
-
-    Offsets act on the samples alone, so only H has their columns.
-    """
+    """F's first rows and C, with one column for all load states of a shape and none for offsets."""
 
     coupled: Array
-    observe: Array
     output: Array
     columns: Array  # (states,), the one through which each acts
 
@@ -67,8 +63,7 @@ class StateSpace:
         moving = distinct[distinct <= self.ground]
         return Pooled(
             self.coupled.take(moving, axis=1),
-            self.observe.take(distinct, axis=1),
-            self.output.take(moving, axis=1),
+            np.asfortranarray(self.output[:, moving]),
             distinct.searchsorted(led_by),
         )
 
@@ -100,7 +95,7 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     setup, dynamics = model.setup, model.structure.dynamics(theta)
     step, floors, sensors = 1 / setup.sample_rate, dynamics.floors, len(setup.sensors)
     # Counted on the starting model, so that the state keeps its size.
-    kept = int(np.clip(np.sum(setup.dynamics.frequencies * step < 0.45), 1, _MOST_MODES))
+    kept = min(max(int(np.count_nonzero(setup.dynamics.frequencies * step < 0.45)), 1), _MOST_MODES)
     modal, fields = dynamics.lowest(kept), fit_fields(model, theta, boost)
     offsets = model.with_offsets
     loads = fields.loading.shape[1]
@@ -136,21 +131,18 @@ def build(model: Model, theta: Array, boost: float, noise_scale: float = 1) -> S
     # Displacement and drift are taken to be zeroed, until they show otherwise.
     zeroed = np.where(model.static[offsets], 1e-16, 1)
     wander = zeroed * noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
+    unknown = zeroed * (1e6 * noise[offsets] + 100 * power[offsets])
     missed = fields.unresolved
     bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ missed)
     unresolved = output_matrix(missed, bent, 0 * missed, 0 * missed, dynamics.levels)
     sway = _modal_variances(modal, fields) + fields.mean_sway(modal)
     return StateSpace(
         coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
-        decay=np.r_[fields.decay, 0, np.ones(len(offsets))],
-        drive=np.r_[np.zeros(2 * kept), fields.drive, ground_variance, wander],
-        initial=np.r_[
-            sway,
-            sway * modal.omega**2,
-            fields.variance,
-            ground_variance,
-            zeroed * (1e6 * noise[offsets] + 100 * power[offsets]),
-        ],
+        decay=np.concatenate([fields.decay, [0], np.ones(len(offsets))]),
+        drive=np.concatenate([np.zeros(2 * kept), fields.drive, [ground_variance], wander]),
+        initial=np.concatenate(
+            [sway, sway * modal.omega**2, fields.variance, [ground_variance], unknown]
+        ),
         observe=observe,
         noise=noise,
         output=output_matrix(given[:floors], motion[0], motion[1], motion[2], dynamics.levels),
@@ -170,7 +162,7 @@ def _discretise(modal: Dynamics, step: float) -> tuple[Array, Array, Array]:
     where holding or ramping the force would weaken it. D makes the static response exact.
     """
     a, b = modal.state_matrix(), np.eye(2 * modal.modes, modal.modes, -modal.modes)
-    scale = np.r_[modal.omega, np.ones(modal.modes)]
+    scale = np.append(modal.omega, np.ones(modal.modes))
     free = scipy.linalg.expm(a * step * scale[:, None] / scale) * scale / scale[:, None]
     kick = free @ b * step
     return free, kick, -np.linalg.solve(a, b) - np.linalg.solve(np.eye(len(a)) - free, kick)

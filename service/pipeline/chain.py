@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators import Estimates, Parameters, State, create_estimator
 from estimators.arrays import Array
+from estimators.compiled import compiled
 from estimators.state import branch
 from service.building import Building
 from service.pipeline.alarms import Alarms
@@ -25,6 +26,13 @@ class EstimationError(RuntimeError):
     """The estimator broke down. Go on from a saved state, not this one."""
 
 
+@compiled
+def _scale(values: Array, gains: Array) -> None:
+    for row in range(len(values)):
+        for column in range(len(gains)):
+            values[row, column] *= gains[column]
+
+
 class Chain:
     def __init__(self, building: Building, epoch: int = 0) -> None:
         self.estimator = create_estimator(building.setup, building.estimator)
@@ -39,7 +47,8 @@ class Chain:
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
         first = stretch.first
         time = grid.times(first, len(stretch.values))
-        values = np.multiply(stretch.values, self._gains, order="C")
+        values = np.array(stretch.values, dtype=np.float64, order="C")
+        _scale(values, self._gains)
         results.frames.append(Frames(time, values))
         if self._shift is None:
             self._shift = first
@@ -55,7 +64,8 @@ class Chain:
         done = 0
         while done < len(values):
             left = self.cleaner.round_left
-            taken = self._advance(values[done : done + left], first + done, grid, results)
+            part = slice(done, done + left)
+            taken = self._advance(values[part], time[part], first + done, grid, results)
             done += taken
             if taken == left:
                 self._end_round(first + done, grid, results)
@@ -78,14 +88,16 @@ class Chain:
         self.cleaner.restore(state)
         self.estimator.restore(branch("estimator", state))
 
-    def _advance(self, values: Array, first: int, grid: Grid, results: Results) -> int:
+    def _advance(self, values: Array, time: Array, first: int, grid: Grid, results: Results) -> int:
         """Returns how many rows it took."""
         cleaned, eventful = self.cleaner.clean(values)
         try:
             progress = self.estimator.advance(cleaned)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             raise self._failure(f"broke down ({error})", grid.time(first)) from error
-        self._publish(progress.estimates, grid, results)
+        estimates = progress.estimates
+        prompt = estimates.first + len(cleaned) == self.estimator.samples_seen
+        self._publish(estimates, grid, results, time[: len(estimates)].copy() if prompt else None)
         for parameters in progress.parameters:
             self._publish_parameters(parameters, grid, results)
         if eventful:
@@ -118,13 +130,16 @@ class Chain:
         self.cleaner.interrupt(outage=outage)
         self.alarms.motion.settle(row)
 
-    def _publish(self, estimates: Estimates, grid: Grid, results: Results) -> None:
+    def _publish(
+        self, estimates: Estimates, grid: Grid, results: Results, time: Array | None = None
+    ) -> None:
+        """`time` is that of the estimates, where it is known already."""
         if self._shift is None or not len(estimates):
             return
         first = estimates.first + self._shift
         if not all_finite(estimates.values, estimates.std):
             raise self._failure("gave an estimate that is not finite", grid.time(first))
-        block = Block(grid.times(first, len(estimates)), estimates)
+        block = Block(grid.times(first, len(estimates)) if time is None else time, estimates)
         results.blocks.append(block)
         results.alarms += self.alarms.on_estimates(block, first)
 

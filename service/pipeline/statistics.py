@@ -42,13 +42,13 @@ class Summariser:
         time, values = block.time, block.estimates.values
         margin = interval / 100  # a sample on a boundary may be stamped a hair before it
         while len(time):
-            first = float(time[0]) + margin
+            first = time.item(0) + margin
             if self.samples and first >= self._end:
                 finished += self.close()
             if not self.samples:
                 self._open(first, values[0])
             end = self._end - margin
-            complete = time[-1] + interval >= end
+            complete = time.item(-1) + interval >= end
             count = max(int(time.searchsorted(end)), 1) if complete else len(time)
             _accumulate(np.ascontiguousarray(values[:count]), self.sums)
             self.samples += count

@@ -45,10 +45,11 @@ class Aligner:
     @property
     def deadline(self) -> float | None:
         """When the first wait ends."""
-        due = [time for s in self.sources if s.pending and (time := s.deadline) is not None]
-        if self.marks:
-            due.append(self.marks[0][0] + self.context.policy.wait)
-        return min(due, default=None)
+        due = self.marks[0][0] + self.context.policy.wait if self.marks else None
+        for source in self.sources:
+            if source.pending and (time := source.deadline) is not None:
+                due = time if due is None else min(due, time)
+        return due
 
     @property
     def resolution(self) -> Array | None:

@@ -30,6 +30,7 @@ class Cleaner:
         self._keeps_offsets = keeps_offsets
         self.polarity = Polarity(building.setup)
         self._scene = np.zeros(1, SCENE)
+        self._row = self._scene["row"]  # a view, far quicker to read than the record
         self._channels = np.zeros(len(building.sensors), CHANNEL)
         self._table = self._channels.view(np.float64).reshape(len(building.sensors), -1)
         self._calm = np.empty(0)  # the fields that seldom change, as last saved
@@ -79,7 +80,7 @@ class Cleaner:
     @property
     def round_left(self) -> int:
         """Rows until `end_round` is due. `clean` takes no more than that."""
-        return self.round - int(self._scene.item()[0]) % self.round
+        return self.round - int(self._row.item()) % self.round
 
     @property
     def jolted(self) -> bool:
@@ -155,7 +156,7 @@ class Cleaner:
 
     def restore(self, state: Mapping[str, Array]) -> None:
         scene, busy = np.split(np.array(state["channels"], np.float64), [SCENE.itemsize // 8])
-        self._scene, self._calm = scene.view(SCENE), state["faults"]
+        self._scene[:], self._calm = scene.view(SCENE), state["faults"]
         self._table[:, :BUSY] = busy.reshape(len(self._table), -1)
         self._table[:, BUSY:] = self._calm.reshape(len(self._table), -1)
         self.polarity.restore(state)

@@ -8,12 +8,13 @@ cannot model: gravity, steps and drift.
 import numpy as np
 
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 from service.pipeline.clean.layout import Record
 
 _GRAVITY_SIZED = 2.0  # m/s² or m/s in the very first sample
 
 
-@compiled
+@inlined
 def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
     if c.count == 1 and c.removed and abs(x - c.removed) > _GRAVITY_SIZED:
         c.count = c.removed = c.removing = c.window_count = 0  # the first sample was a spike
@@ -84,7 +85,7 @@ def keep(c: Record, offset: float, timing: Record) -> None:
         c.kept = offset - c.removed
 
 
-@compiled
+@inlined
 def _is_learning(c: Record, timing: Record) -> bool:
     return bool(timing.keeps_offsets and not c.removing and c.count <= timing.offset_memory)
 

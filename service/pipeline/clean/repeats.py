@@ -7,6 +7,7 @@ resolution, so a coarsely quantised channel in calm air is left alone.
 import numpy as np
 
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 from service.pipeline.clean.layout import Record
 
 _LIVELY = 3.0  # resolutions a sample: such a signal does not stand still for seconds
@@ -15,13 +16,13 @@ _FINE, _NEAR_EXTREME = 100.0, 0.6
 _HOLDS = 8  # that show a slow sensor whose logger repeats its last reading
 
 
-@compiled
+@inlined
 def is_held(c: Record) -> bool:
     """Whether the last sample only repeated a slow sensor's reading."""
     return bool(c.repeats and c.holds >= _HOLDS)
 
 
-@compiled
+@inlined
 def is_flat(c: Record, x: float, timing: Record, row: float) -> bool:
     """Whether a sample is stuck or clipped."""
     if x == c.previous:
@@ -70,7 +71,7 @@ def _is_at_rest(c: Record) -> bool:
     return bool(abs(c.previous - c.rest) < 1.5 * c.resolution)
 
 
-@compiled
+@inlined
 def _end_run(c: Record, change: float, timing: Record, row: float) -> None:
     if change < c.resolution:
         c.resolution = max(change, c.raw_resolution)

@@ -4,6 +4,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
 from service.pipeline.clean.offsets import is_on_trial, without_offset
 from service.pipeline.clean.repeats import is_flat, is_held
@@ -61,7 +62,7 @@ def _is_padding(row: Array, channels: Array) -> bool:
     return jumps > 1
 
 
-@compiled
+@inlined
 def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> float:
     if np.isnan(x):
         c.missing += 1
@@ -102,7 +103,7 @@ def _pass_row(c: Record) -> float:
     return np.nan
 
 
-@compiled
+@inlined
 def _update_status(c: Record, timing: Record, scene: Record) -> bool:
     """Returns whether the fault changed."""
     if c.spike_rate:

@@ -9,6 +9,7 @@ sample of it is used all the same, unless it is far too large for the start of a
 """
 
 from estimators.compiled import compiled
+from estimators.inlined import inlined
 from service.pipeline.clean.layout import Record
 from service.pipeline.clean.offsets import keep, take_step
 
@@ -20,7 +21,7 @@ _LONGEST_SPIKE = 3
 _WARM_UP = 16
 
 
-@compiled
+@inlined
 def is_growing(c: Record) -> bool:
     return bool(c.recent_error > _GROWTH * c.error and not c.unused)
 
@@ -32,7 +33,7 @@ def may_be_onset(c: Record, x: float, sensor: Record) -> bool:
     return bool(sensor.ground and jump < min(_ONSET_LIMIT * noise, _LARGEST_ONSET**2))
 
 
-@compiled
+@inlined
 def is_doubtful(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
     """Whether to withhold a sample. One that is used also teaches the prediction."""
     memory = min(max(c.lagged / c.power, 0.0), 1.0) if c.power > 0 else 0.0
@@ -96,7 +97,7 @@ def _step(c: Record, x: float, sensor: Record, timing: Record, row: float) -> No
     c.last = c.high = c.low = x
 
 
-@compiled
+@inlined
 def _learn(c: Record, x: float, error: float, timing: Record) -> None:
     if not c.used:
         c.level = c.last = c.high = c.low = x

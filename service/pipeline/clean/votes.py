@@ -1,0 +1,140 @@
+"""The compiled part of a round of `Polarity`: what a band's sums say of each channel."""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled
+from service.pipeline.clean.bands import CROSS, LOWER, MISSING, POWER, UPPER
+
+_COHERENT = 0.8
+_SIZE_ERROR = 2.5  # a channel votes only if its size is within this factor of the model's
+_ROUNDS = 3  # in a row, that begin or end a finding about a channel's size
+CERTAIN = 25.0  # minus the log of the odds that noise gave the evidence
+MOST_A_ROUND = 10.0  # so a single transient never decides
+WRONG_SIZE = 6.0  # a factor that no error of the model explains, and less than g against m/s²
+# Rows of the verdicts. The last two count rounds: see `_count`.
+SIGN, SHIFT, OUTVOTED, TIED, FAINT, MISSCALED = range(6)
+# Rows of the traits, which are fixed: see `Polarity`.
+_ORDER, _SHAPE, _GROUND, _CEILING, _PLAIN, _SMALLEST, _LARGEST = range(7)
+# Rows of a round's evidence: of being outvoted, of being in a tie, and of being right.
+_AGAINST, _EVEN, _FOR = range(3)
+
+
+@compiled
+def weigh(
+    table: Array,
+    traits: Array,
+    resonant: bool,
+    reference: int,
+    rows: int,
+    omega: float,
+    cycles: float,
+    least: Array,
+    verdicts: Array,
+    evidence: Array,
+    implied: Array,
+) -> bool:
+    """Add a band's `evidence`, unless too few channels agree with the reference. Returns whether.
+
+    The `resonant` band, at `omega`, also counts rounds of a wrong size and fills `implied`.
+    """
+    count, ground = len(table), 0.0
+    for c in range(count):
+        if traits[_GROUND, c]:
+            ground = max(ground, table[c, POWER])
+    agreement, expected = np.empty(count), np.empty(count)
+    together, misscaled = np.empty(count), np.empty(count)
+    unit, power = _size(traits, reference, resonant, omega), table[reference, POWER]
+    trusted = _is_fit(table, traits, reference, reference, resonant, rows, ground)
+    coherent = odd = 0
+    for c in range(count):
+        model = _size(traits, c, resonant, omega) / unit
+        size = abs(table[c, CROSS] / power / model)
+        correlation = table[c, CROSS] / np.sqrt(table[c, POWER] * power) * np.sign(model)
+        fit = trusted and _is_fit(table, traits, c, reference, resonant, rows, ground)
+        correlation = correlation if fit and np.isfinite(correlation) else 0.0
+        std = abs(model) * np.sqrt(power / rows)
+        expected[c] = std if np.isfinite(std) else 0.0
+        agreement[c] = correlation if 1 / _SIZE_ERROR < size < _SIZE_ERROR else 0.0
+        together[c] = abs(correlation) > _COHERENT
+        judged = resonant and traits[_PLAIN, c] > 0 and expected[c] > least[c]
+        outside = size < traits[_SMALLEST, c] or size > traits[_LARGEST, c]
+        misscaled[c] = judged and together[c] > 0 and outside
+        coherent += abs(agreement[c]) > _COHERENT
+        odd += misscaled[c] > 0
+    if coherent <= max(odd, 1):
+        return False
+    _vote(agreement, cycles, evidence)
+    for c in range(count if resonant else 0):
+        implied[c], moves, wrong = expected[c], together[c] > 0, misscaled[c] > 0
+        judged = traits[_PLAIN, c] > 0 and expected[c] > least[c] and table[c, MISSING] < 0.2 * rows
+        # The ground's own motion can cancel a floor's.
+        faint = WRONG_SIZE**2 * max(table[c, POWER], ground) < rows * expected[c] ** 2
+        verdicts[FAINT, c] = _count(verdicts[FAINT, c], judged and faint and not moves, moves)
+        verdicts[MISSCALED, c] = _count(verdicts[MISSCALED, c], wrong, moves and not wrong)
+    return True
+
+
+@compiled
+def tally(evidence: Array, compared: bool, verdicts: Array) -> bool:
+    """Carry a round's evidence into the verdicts. Returns whether a reversal is now certain."""
+    certain = False
+    for c in range(evidence.shape[1]):
+        if not compared:
+            verdicts[FAINT, c] = min(verdicts[FAINT, c], 0.0)
+            verdicts[MISSCALED, c] = min(verdicts[MISSCALED, c], 0.0)
+        against, even, support = evidence[_AGAINST, c], evidence[_EVEN, c], evidence[_FOR, c]
+        verdicts[OUTVOTED, c] = verdicts[OUTVOTED, c] + against if against > support else 0.0
+        if even > 0:
+            verdicts[TIED, c] += even
+        elif support > 0 or verdicts[TIED, c] < CERTAIN:
+            verdicts[TIED, c] = 0.0
+        certain |= verdicts[OUTVOTED, c] >= CERTAIN
+    return certain
+
+
+@compiled
+def _size(traits: Array, c: int, resonant: bool, omega: float) -> float:
+    """Of a channel in the band, by the model, with its sign."""
+    if resonant:
+        return float(traits[_SHAPE, c] * omega ** traits[_ORDER, c])
+    return 1.0 if traits[_ORDER, c] == 2 else 0.0
+
+
+@compiled
+def _is_fit(
+    table: Array, traits: Array, c: int, reference: int, resonant: bool, rows: int, ground: float
+) -> bool:
+    # Where the ground's own motion is a large part, the mode's shape does not hold.
+    shaken = resonant and traits[_ORDER, c] == 2 and table[c, POWER] <= 10 * ground
+    heard = c if resonant else reference
+    in_band = table[heard, UPPER] < traits[_CEILING, heard] ** 2 * table[heard, LOWER]  # no leak
+    return bool(table[c, MISSING] < 0.2 * rows and in_band and not shaken)
+
+
+@compiled
+def _count(count: float, wrong: bool, right: bool) -> float:
+    """Count wrong rounds in a row upward. At a finding, jump below zero; right ones lead back."""
+    if count < 0:
+        return count + 1 if right else -_ROUNDS
+    if not wrong:
+        return 0.0
+    return count + 1 if count + 1 < _ROUNDS else -_ROUNDS
+
+
+@compiled
+def _vote(agreement: Array, cycles: float, evidence: Array) -> None:
+    majority, best, second = 0.0, 0.0, 0.0
+    for c in range(len(agreement)):
+        strength = abs(agreement[c])
+        best, second = max(best, strength), max(second, min(best, strength))
+        if strength > _COHERENT:
+            majority += np.sign(agreement[c])
+    for c in range(len(agreement)):
+        if abs(agreement[c]) > _COHERENT:
+            # The reference agrees with itself, which is no evidence: it is as sure as its best
+            # witness.
+            unexplained = max(1 - min(abs(agreement[c]), second) ** 2, 1e-12)
+            weight = min(-max(0.7 * cycles - 0.5, 0.1) * np.log(unexplained), MOST_A_ROUND)
+            standing = agreement[c] * majority
+            evidence[_AGAINST if standing < 0 else _FOR if standing > 0 else _EVEN, c] += weight
