@@ -126,7 +126,7 @@ def _errors(model: Model, dynamics: Dynamics, space: StateSpace, gain: Gain, ome
     modes = respond(dynamics, omega, np.eye(dynamics.modes))
     sway = _real_times(dynamics.shapes, modes)
     sensed = _real_times(gain.whitener, _real_times(model.rows, sway) * s ** model.orders[:, None])
-    errors = _real_times(space.output, states) @ np.linalg.solve(samples, sensed)
+    errors: Array = _real_times(space.output, states) @ np.linalg.solve(samples, sensed)
     for error, rate, moved in zip(errors, 1j * omega, sway, strict=True):
         error -= output_matrix(0 * moved, moved, rate * moved, rate**2 * moved, dynamics.levels)
     return errors
