@@ -83,6 +83,7 @@ class LatentForce(Estimator):
         eighths, late = divmod(self._clock, model.segment * model.decimation // 8)
         if late or (eighths not in _FIRST_FITS if self._starting else eighths % 4 or eighths < 8):
             return False
+        restarted = self._starting and eighths == _FIRST_FITS[-1] and self._clock <= sample
         if self._starting:
             self._starting = eighths < _FIRST_FITS[-1]
             kept = 2 * model.segment if self._starting else model.segment // 2
@@ -97,6 +98,8 @@ class LatentForce(Estimator):
                 self._identified = Shelf(identifier.save())
                 return False
             tracker.check_zeros(identifier.posterior, samples[-model.segment :])
+            if restarted and fitted and identifier.model_fits:
+                tracker.recheck_zeros(identifier.posterior, samples)
         except np.linalg.LinAlgError:
             # Samples many orders of magnitude from any building's. They teach nothing.
             identifier.restore(self._identified.named())
@@ -121,6 +124,9 @@ class LatentForce(Estimator):
         self._restart_clock()
 
     def relearn(self) -> None:
+        # A freed zero may be wrong whatever else was. It stays freed until the first fits end,
+        # and `recheck_zeros` can judge it on new samples.
+        self._tracker.forget_strikes()
         self._identifier = Identifier(self._model)
         self._tracker.review(self._identifier.posterior)
         self._restart_clock()

@@ -167,6 +167,14 @@ class Kalman:
         added[self.space.offset_states] = variances
         self._p, self.undisturbed = self._p + np.diag(added), 0
 
+    def zero_offsets(self, chosen: Array) -> None:
+        """Forget what was learned of these offsets, and take them to be as at the start."""
+        self._release()
+        part = self.space.offset_states
+        states = part.start + np.flatnonzero(chosen)
+        self.x[states] = self._p[states] = self._p[:, states] = 0
+        self.reopen_offsets(self.space.initial[part] * chosen)
+
     def skip(self, count: int) -> None:
         """Predict over a gap. What is known fades to no less than what was known at the start."""
         self._release()

@@ -110,6 +110,25 @@ class Tracker:
             self.kalman.reopen_offsets(np.where(freed, 2 * sizes, 0)[sensors] ** 2)
             self.unzeroed, self._strikes = self.unzeroed | freed, self._strikes * ~freed
 
+    def forget_strikes(self) -> None:
+        self._strikes = np.zeros_like(self._strikes)
+
+    def recheck_zeros(self, belief: Gaussian, samples: Array) -> None:
+        """Trust a freed zero again if, taken as it comes, it fits in each of three segments."""
+        if not self.unzeroed.any():
+            return
+        model, none = self.model, np.zeros(len(self.unzeroed))
+        blamed, judged = np.zeros_like(self.unzeroed), np.ones_like(self.unzeroed)
+        for start in np.linspace(0, len(samples) - model.segment, 3, dtype=np.int64):
+            segment = samples[start : start + model.segment]
+            stray, sizes = stray_zeros(model, belief, segment, none, none)
+            blamed, judged = blamed | stray, judged & (sizes > 0)
+        cleared = self.unzeroed & judged & ~blamed
+        # Where all were freed, that the rest agree with some load still proves nothing.
+        if cleared.any() and not (blamed.any() and self.unzeroed[model.static].all()):
+            self.kalman.zero_offsets(cleared[model.with_offsets])
+            self.unzeroed = self.unzeroed & ~cleared
+
     def update_bands(self, retuned: bool = False) -> None:
         kalman = self.kalman
         if self._doubt is None or (retuned and kalman.gain is None):
