@@ -18,6 +18,7 @@ from service.store.journal import Journal
 
 TURN_SECONDS = 0.025
 _TURN_VALUES = 250_000
+_SLOW = 4 * TURN_SECONDS
 # Saving and describing a pipeline cost as much as a packet does. So a busy worker does both only
 # when there is news, and every few seconds, drawn at random to keep buildings out of step. Between
 # those it stores the packets. A tick writes what a stream that stops has left unsaid.
@@ -48,7 +49,7 @@ class Runner:
 
     def turn(self, work: Sequence[Entry], acknowledged: Mapping[bytes, Any], crowded: bool) -> int:
         """Do as much of the work as a turn allows, and return how much that was."""
-        began = time.thread_time()
+        began, used = time.monotonic(), time.thread_time()
         results, values, done = Results(), 0, 0
         for entry in work:
             if entry.kind == entries.PACKET:
@@ -61,12 +62,13 @@ class Runner:
                 self._obey(entry, acknowledged)
                 self._save_due = 0.0
             done += 1
-            if values > _TURN_VALUES or time.thread_time() - began > TURN_SECONDS:
+            if values > _TURN_VALUES or time.monotonic() - began > TURN_SECONDS:
                 break
         self._journal.consume(work[:done])
         busy = crowded or done < len(work)
         self._finish(results, work[:done] if busy else ())
-        self.slow = time.thread_time() - began > 4 * TURN_SECONDS
+        # The processor's clock is a system call, at which a busy machine tends to switch tasks.
+        self.slow = time.monotonic() - began > _SLOW and time.thread_time() - used > _SLOW
         return done
 
     def tick(self, now: float) -> None:
