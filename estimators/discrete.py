@@ -102,7 +102,8 @@ def advance_covariance(
 
 def _double(a: Array, g: Array, p: Array) -> tuple[Array, Array, Array]:
     """The map X -> P + Aᵀ X (I + G X)⁻¹ A, applied twice, has the same form."""
-    inverse, _ = scipy.linalg.lapack.dgetri(*_factorise(g, p), overwrite_lu=True)
+    room = 16 * len(a)  # for LAPACK to work in blocks
+    inverse, _ = scipy.linalg.lapack.dgetri(*_factorise(g, p), lwork=room, overwrite_lu=True)
     ahead = a @ inverse
     return (
         _flushed(ahead @ a),

@@ -13,6 +13,7 @@ from estimators.arrays import Array, semidefinite, symmetric
 from estimators.discrete import advance_covariance, inverse_root, propagate
 from estimators.latent import kernels
 from estimators.latent.statespace import StateSpace
+from estimators.latent.tallies import GONE
 from estimators.state import State
 
 # A measured ground motion is taken as it comes, so that no earthquake can surprise the filter.
@@ -66,7 +67,7 @@ class Kalman:
     @property
     def present(self) -> Array:
         """Which channels are reporting."""
-        present: Array = self._absence <= kernels.GONE
+        present: Array = self._absence <= GONE
         return present
 
     def run(self, samples: Array) -> Rows:
@@ -98,7 +99,7 @@ class Kalman:
 
     def fix_gain(self, least: int) -> None:
         self.gain, self._stale = self.settled_gain(least), 0
-        self._p = np.empty((0, 0))  # the gain holds the covariance now
+        self._p = self.gain.predicted  # frees the old one; `_release` makes the next
 
     def settled_gain(self, least: int) -> Gain:
         """Leap the covariance over the samples since it was last computed, or over `least`."""

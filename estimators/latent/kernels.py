@@ -1,7 +1,6 @@
 """The compiled per-sample loops. Both fill rows of `values`, `variances` and `scales` in place.
 
-`track` holds running means of the squared, whitened innovations: [load-weighted sum, its weight,
-mean over all channels]. `absence` is each channel's fading count of missing samples.
+`track` and `absence` are the running tallies of `tallies.py`.
 
 With `columns`, state j acts through column `columns[j]` of `coupled` and `output`, so that states
 can share one. A state whose column lies beyond the last has no effect there. The loops are
@@ -14,34 +13,9 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.inlined import inlined
 from estimators.latent.products import dot_rows, multiply, normalise, pool, pool_rows, project_out
+from estimators.latent.tallies import GONE, disturbs, note_absence, surprise
 
 _BATCH = 8  # samples
-_FADE = 0.9
-_UNSTEADY = 1.5  # absence after two misses close together
-GONE = 9.0  # absence after 22 misses in a row
-
-
-@inlined
-def _disturbs(sample: Array, absence: Array) -> bool:
-    """Whether a channel is coming, going or intermittent, which no fixed gain can follow."""
-    for i in range(len(sample)):
-        if np.isnan(sample[i]):
-            if absence[i] <= GONE and _FADE * absence[i] + 1 > _UNSTEADY:
-                return True
-        elif absence[i] > _UNSTEADY:
-            return True
-    return False
-
-
-@inlined
-def _note_absence(sample: Array, absence: Array) -> bool:
-    """Returns whether any channel is missing."""
-    missing = False
-    for i in range(len(sample)):
-        faded = _FADE * absence[i] if absence[i] > 1e-3 else 0.0
-        absence[i] = faded + 1 if np.isnan(sample[i]) else faded
-        missing |= np.isnan(sample[i])
-    return missing
 
 
 @inlined
@@ -52,24 +26,6 @@ def _predict(coupled: Array, decay: Array, pooled: Array, x: Array) -> None:
     rest = x[top:]
     for i in range(len(decay)):
         rest[i] *= decay[i]
-
-
-@inlined
-def _surprise(whitened: Array, weights: Array, rate: float, track: Array) -> float:
-    """Update `track`, and return by how much the stated variances must grow, in steps of √2."""
-    loaded = weight = total = count = 0.0
-    for i in range(len(whitened)):
-        if weights[i] > 0:
-            loaded += weights[i] * whitened[i] ** 2
-            weight += weights[i]
-            total += whitened[i] ** 2
-            count += 1
-    if count:
-        track[0] += rate * (loaded - track[0])
-        track[1] += rate * (weight - track[1])
-        track[2] += rate * (total / count - track[2])
-    excess = max(track[0] / max(track[1], 1e-300), track[2])
-    return 1.0 if excess < 1.4 else float(2 ** (np.round(2 * np.log2(excess)) / 2))
 
 
 @compiled
@@ -108,11 +64,11 @@ def run_fixed(
     places = np.arange(len(x)) if columns is None else columns
     pool(x, places, pooled)
     done = 0
-    while done < len(samples) and not _disturbs(samples[done], absence):
+    while done < len(samples) and not disturbs(samples[done], absence):
         first, shift = done, (clock + done) % _BATCH - done
         for k in range(first, min(len(samples), _BATCH - shift)):
             sample, whitened = samples[k], innovations[k]
-            if _disturbs(sample, absence):
+            if disturbs(sample, absence):
                 break
             _predict(coupled, decay, pooled, x)
             dot_rows(observe, x, residual)
@@ -121,7 +77,7 @@ def run_fixed(
             dot_rows(whitener, residual, whitened)
             for j in range(len(variance)):
                 variances[k, j] = variance[j]
-            if _note_absence(sample, absence):
+            if note_absence(sample, absence):
                 _leave_out(sample, whitener, output_gain, whitened, variances[k])
             multiply(gain, whitened, step)
             for j in range(len(x)):
@@ -129,7 +85,7 @@ def run_fixed(
             pool(x, places, pooled)
             for j in range(len(pooled)):
                 batch[k + shift, j] = pooled[j]
-            scales[k] = _surprise(whitened, weights, rate, track)
+            scales[k] = surprise(whitened, weights, rate, track)
             done += 1
         np.dot(batch, output.T, estimates)
         for k in range(first, done):
@@ -197,9 +153,9 @@ def run_full(
     disturbed = -1
     for k in range(len(samples)):
         sample = samples[k]
-        if _disturbs(sample, absence):
+        if disturbs(sample, absence):
             disturbed = k
-        _note_absence(sample, absence)
+        note_absence(sample, absence)
         _predict(coupled, decay, pooled, x)
         np.dot(coupled, half, rows)
         for i in range(top):
@@ -256,7 +212,7 @@ def run_full(
                 variances[k, i] += spread[j, i] * by_column[j, i]
         for i in range(len(output)):
             variances[k, i] = max(variances[k, i], 0.0)
-        scales[k] = _surprise(whitened, weights, rate, track)
+        scales[k] = surprise(whitened, weights, rate, track)
     return disturbed
 
 

@@ -96,6 +96,7 @@ class Chain:
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             raise self._failure(f"broke down ({error})", grid.time(first)) from error
         estimates = progress.estimates
+        # Unless a lag holds them back, the estimates are of these very rows.
         prompt = estimates.first + len(cleaned) == self.estimator.samples_seen
         self._publish(estimates, grid, results, time[: len(estimates)].copy() if prompt else None)
         for parameters in progress.parameters:
