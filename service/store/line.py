@@ -17,12 +17,12 @@ class Line:
     """One batch at a time. The client's own pipelines cost more than the server's work on them."""
 
     def __init__(self, client: Redis) -> None:
-        self._connection = client.connection_pool.make_connection()
+        self._connection = client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
         self._parsers = client.response_callbacks
 
     async def execute(self, commands: Sequence[Command]) -> list[Any]:
         """Each command's reply, or its error."""
-        packed = [pack_command(command) for command in commands]
+        packed = [pack_command(command) for command in commands]  # type: ignore[arg-type]
         replies = None
         # The server reads 16 kB at a time and syncs its file after each read, so a plain pipeline
         # of packets or commits waits for the disk again and again. A transaction waits once.
@@ -58,7 +58,7 @@ class Line:
         return replies
 
     def _parse(self, name: Argument, reply: Any) -> Any:
-        parser = self._parsers.get(name)
+        parser = self._parsers.get(str(name))
         return reply if parser is None or isinstance(reply, Exception) else parser(reply)
 
 
