@@ -61,7 +61,7 @@ class Dynamics:
 
     @property
     def damping_ratios(self) -> Array:
-        ratios: Array = np.diag(self.damping) / (2 * self.omega)
+        ratios: Array = self.damping.diagonal() / (2 * self.omega)
         return ratios
 
     @property
@@ -99,7 +99,11 @@ def storey_matrix(coefficients: Array) -> Array:
 
 def solve_modes(mass: Array, stiffness: Array) -> tuple[Array, Array]:
     """Circular frequencies, and shapes of unit modal mass whose first floor moves forwards."""
-    squares, shapes = scipy.linalg.eigh(stiffness, mass)
+    # For a small building, the wrapper of `eigh` takes longer than the solution.
+    matrices = np.asarray_chkfinite(stiffness), np.asarray_chkfinite(mass)
+    squares, shapes, failed = scipy.linalg.lapack.dsygvd(*matrices)
+    if failed:
+        squares, shapes = scipy.linalg.eigh(stiffness, mass)  # says what is wrong
     return np.sqrt(np.maximum(squares, 1e-30)), shapes * np.where(shapes[0] < 0, -1, 1)
 
 

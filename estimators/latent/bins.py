@@ -70,13 +70,15 @@ def poles(dynamics: Dynamics) -> Array:
 def choose_bins(resonances: Array, doubt: Array, spacing: float, band: tuple[float, float]) -> Bins:
     """Narrow where a resonance may be and wide elsewhere. `doubt` is each one's relative std."""
     lines = np.arange(max(_FIRST_LINE, round(band[0] / spacing)), round(band[1] / spacing) + 1)
-    at = lines[:, None] * spacing
-    away = np.maximum(abs(at - resonances.real) - 2 * doubt * resonances.real, 0)
-    widths = np.maximum(0.5 * np.hypot(away, resonances.imag), np.minimum(doubt / 2, 0.03) * at)
-    allowed = np.minimum(widths.min(axis=1) / spacing, 0.12 * lines)
-    edges = [int(lines[0])]
-    while edges[-1] < lines[-1]:
-        edges.append(min(edges[-1] + max(1, round(allowed[edges[-1] - lines[0]])), int(lines[-1])))
+    at, modes = lines * spacing, resonances[:, None]
+    away = np.maximum(abs(at - modes.real) - 2 * doubt[:, None] * modes.real, 0)
+    blurred = np.minimum(doubt[:, None] / 2, 0.03) * at
+    widths = np.maximum(0.5 * np.sqrt(away**2 + modes.imag**2), blurred)
+    allowed = np.minimum(widths.min(axis=0) / spacing, 0.12 * lines)
+    first, last = int(lines[0]), int(lines[-1])
+    edges = [first]
+    while edges[-1] < last:
+        edges.append(min(edges[-1] + max(1, round(allowed.item(edges[-1] - first))), last))
     return Bins(np.array(edges), spacing)
 
 

@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.latent.definite import inverse
+from estimators.latent.definite import inverse, solve_with_determinant
 from estimators.latent.likelihood import Quadratic
-from estimators.latent.model import Gaussian, Model
+from estimators.latent.model import Gaussian, Model, free_precision
 from estimators.latent.structure import FIXED
 
 # Stds of the slow wander of sound buildings, with temperature and amplitude, over one hour.
@@ -56,23 +56,22 @@ def carry_over(
 
 
 @lru_cache(maxsize=1)
-def _tensions(quadratic: Quadratic, prior: Gaussian, temper: float) -> tuple[Array, Array, Array]:
+def _tensions(quadratic: Quadratic, prior: Gaussian, temper: float) -> tuple[Array, ...]:
     """What several tests of one fit share. Only the free parameters can give way."""
     information = quadratic.information / temper
     pull = quadratic.gradient / temper + information @ (quadratic.theta - prior.mean)
     free = prior.free
-    covariance, across = prior.covariance[np.ix_(free, free)], information[free]
-    give = inverse(inverse(covariance) + across[:, free])
-    relief = across.T @ give
-    return pull - relief @ pull[free], information, relief
+    across = information[:, free]
+    give = inverse(free_precision(prior) + across[free])
+    return pull - across @ (give @ pull[free]), information, across, give
 
 
 def _tension(
     quadratic: Quadratic, prior: Gaussian, temper: float, part: slice
 ) -> tuple[Array, Array]:
     """Gradient and curvature of the log evidence in a shift of part of the prior's mean."""
-    pull, information, relief = _tensions(quadratic, prior, temper)
-    return pull[part], information[part, part] - relief[part] @ information[prior.free, part]
+    pull, information, across, give = _tensions(quadratic, prior, temper)
+    return pull[part], information[part, part] - across[part] @ give @ across[part].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +104,8 @@ class Freedom:
         """The log Bayes factor of granting it."""
         pull, information = _tension(quadratic, prior, max(1, quadratic.misfit), self.part)
         spread = np.eye(len(pull)) + information @ self.covariance
-        gain = pull @ self.covariance @ np.linalg.solve(spread, pull)
-        return float(gain - np.linalg.slogdet(spread)[1]) / 2
+        solution, log_determinant = solve_with_determinant(spread, pull)
+        return float(pull @ self.covariance @ solution - log_determinant) / 2
 
     def granted(self, model: Model, prior: Gaussian) -> Gaussian:
         covariance = prior.covariance.copy()
@@ -118,9 +117,9 @@ class Freedom:
 def jump_odds(model: Model, quadratic: Quadratic, prior: Gaussian, temper: float) -> Array:
     """Log Bayes factors of a sudden change in each stiffness alone, and last in all together."""
     pull, information = _tension(quadratic, prior, temper, model.springs)
-    pulls, weights = np.r_[pull, pull.sum()], np.r_[np.diag(information), information.sum()]
-    sizes = np.r_[np.full(len(pull), _STOREY_JUMP), _COMMON_JUMP] ** 2
-    weights = np.maximum(weights, 0)
+    pulls = np.append(pull, pull.sum())
+    weights = np.maximum(np.append(information.diagonal(), information.sum()), 0)
+    sizes = np.array([_STOREY_JUMP] * len(pull) + [_COMMON_JUMP]) ** 2
     odds: Array = (pulls**2 / (weights + 1 / sizes) - np.log1p(sizes * weights)) / 2
     return odds
 

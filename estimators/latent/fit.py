@@ -8,7 +8,7 @@ from estimators.arrays import Array
 from estimators.latent.bins import Nodes, choose_nodes, poles
 from estimators.latent.definite import inverse, solve
 from estimators.latent.likelihood import Likelihood, Quadratic
-from estimators.latent.model import AT_REST, Gaussian, Model
+from estimators.latent.model import AT_REST, Gaussian, Model, free_precision
 from estimators.latent.packed import diagonals
 from estimators.latent.periodogram import Evidence
 from estimators.latent.spectrum import Prediction, noise_gains
@@ -49,8 +49,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
     """Evidence that the model fits badly counts for less, in proportion to the misfit."""
     model, here = start.model, start
     free = prior.free
-    among_free = np.ix_(free, free)
-    precision = inverse(prior.covariance[among_free])
+    precision = free_precision(prior)
     limits = np.full(model.size, 2.0)
     limits[model.structural], limits[model.springs], limits[model.profile] = 0.7, 0.25, 0.5
     limits[model.structure.departures], limits[model.gain], limits[model.tilt] = 0.1, 0.1, 0.5
@@ -63,7 +62,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
     for _ in range(rounds):
         quadratic = here.quadratic(evidence)
         temper = max(1, quadratic.misfit)
-        curvature = quadratic.information[among_free] / temper + precision
+        curvature = quadratic.information[free][:, free] / temper + precision
         slope = quadratic.gradient[free] / temper - precision @ (here.theta - prior.mean)[free]
         step = prior.mean - here.theta
         step[free], promised = _bounded_step(curvature, slope, limits[free])
@@ -83,7 +82,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
         if shift[moved.real < 1.2 * model.band[1]].max(initial=0) > 0.3:
             here, anchors = evaluate(model, here.theta, here.evidence), moved
     posterior = Gaussian(here.theta, prior.covariance.copy())
-    posterior.covariance[among_free] = inverse(curvature)
+    posterior.covariance[free[:, None], free] = inverse(curvature)
     cost = here.cost(evidence) + penalty(here.theta)
     return Fit(posterior, quadratic, cost, here.spectra, model.unexplained_share(here.theta))
 
@@ -165,11 +164,11 @@ def search(model: Model, theta: Array, evidence: Evidence, prior: Gaussian) -> F
     variance = prior.covariance[model.springs, model.springs].mean()
     reach = int(min(4 * np.sqrt(variance), 1.5) / 0.15)
 
-    def shifted(shift: float) -> Likelihood:
+    def shifted(shift: float) -> tuple[float, Likelihood]:
         trial = theta.copy()
         trial[model.springs] += shift
-        return evaluate(model, trial, evidence)
+        there = evaluate(model, trial, evidence)
+        return there.cost(evidence) + shift**2 / variance / 2, there
 
-    shifts = 0.15 * np.arange(-reach, reach + 1)
-    best = min(shifts, key=lambda shift: shifted(shift).cost(evidence) + shift**2 / variance / 2)
-    return fit(shifted(best), evidence, prior, rounds=40)
+    _, best = min(map(shifted, 0.15 * np.arange(-reach, reach + 1)), key=lambda pair: pair[0])
+    return fit(best, evidence, prior, rounds=40)

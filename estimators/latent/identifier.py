@@ -85,7 +85,7 @@ class Identifier:
         parts = [
             measure(segment, channels, model.orders, bins)
             for segment, found in zip(segments, usable, strict=True)
-            if np.isin(channels, found).all()
+            if set(channels.tolist()).issubset(found.tolist())
         ]
         # Closely overlapping windows cover all but a quarter of a segment at each end.
         averages = (len(samples) / length - 0.5) * len(parts) / len(segments)

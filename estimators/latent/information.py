@@ -35,17 +35,20 @@ class Information:
         self._basis = basis = np.hstack([curve.basis(at) for curve in curves])
         self._curve = curve = np.repeat(np.arange(OWN), [len(each.knots) for each in curves])
 
-        bins, rows = len(widths), len(shared) + OWN
-        among_shared, own = np.zeros((rows, rows)), np.empty((bins, OWN, rows))
+        bins, count = len(widths), len(shared)
+        lower = np.zeros((count, count))
         self.by_structure = np.empty((bins, size, size))  # for one line of each bin
-        self.pulls = np.empty((bins, residuals.shape[1], rows))  # of each residual, likewise
+        # The products of every slope with the bin's own, and then with the residuals.
+        across = np.empty((bins, OWN + residuals.shape[1], count + OWN))
         for part, some in slopes:
-            _gram(some, widths[part], among_shared, own[part], self.by_structure[part])
-            np.matmul(residuals[part], some.swapaxes(1, 2), out=self.pulls[part])
+            _gram(some, widths[part], lower, self.by_structure[part])
+            others = np.concatenate([some[:, -OWN:], residuals[part]], axis=1)
+            np.matmul(others, some.swapaxes(1, 2), out=across[part])
+        own, self.pulls = across[:, :OWN], across[:, OWN:]
         self.matrix = matrix = np.zeros((model.size, model.size))
-        matrix[shared[:, None], shared] = among_shared[:-OWN, :-OWN]
+        matrix[shared[:, None], shared] = np.where(np.tri(count, dtype=np.bool_), lower, lower.T)
         for i, part in enumerate((model.level, model.decay, model.unison, model.ground)):
-            weighted = basis[:, curve == i].T * widths
+            weighted = basis[:, part.start - knots.start : part.stop - knots.start].T * widths
             matrix[part, shared] = weighted @ own[:, i, :-OWN]
             matrix[part, knots] = weighted @ (own[:, i, curve - OWN] * basis)
         matrix[: knots.start, knots] = matrix[knots, : knots.start].T
@@ -61,25 +64,21 @@ class Information:
 
 
 @compiled
-def _gram(slopes: Array, widths: Array, total: Array, last: Array, leading: Array) -> None:
-    """Of each bin's slopes @ slopes.T: the weighted sum, the last rows and the leading block."""
-    bins, rows, _ = slopes.shape
-    products, room = np.empty((rows, rows)), np.empty(_BLOCK * _BLOCK)
-    for b in range(bins):
-        for top in range(0, rows, _BLOCK):
+def _gram(slopes: Array, widths: Array, total: Array, leading: Array) -> None:
+    """Of each bin's slopes @ slopes.T: add to the lower triangle's sum, and keep the first rows."""
+    room, size = np.empty(_BLOCK * _BLOCK), leading.shape[1]
+    for b in range(len(slopes)):
+        for top in range(0, len(total), _BLOCK):
+            left = slopes[b, top : min(top + _BLOCK, len(total))]
             for side in range(0, top + 1, _BLOCK):
-                left, right = slopes[b, top : top + _BLOCK], slopes[b, side : side + _BLOCK]
+                right = slopes[b, side : min(side + _BLOCK, len(total))]
                 block = room[: len(left) * len(right)].reshape(len(left), len(right))
                 np.dot(left, right.T, block)
+                width = widths[b]
                 for i in range(len(left)):
+                    summed = total[top + i, side:]
                     for j in range(len(right)):
-                        products[top + i, side + j] = products[side + j, top + i] = block[i, j]
-        for i in range(rows):
-            for j in range(rows):
-                total[i, j] += widths[b] * products[i, j]
-        for i in range(last.shape[1]):
-            for j in range(rows):
-                last[b, i, j] = products[rows - last.shape[1] + i, j]
-        for i in range(leading.shape[1]):
-            for j in range(leading.shape[1]):
-                leading[b, i, j] = products[i, j]
+                        summed[j] += width * block[i, j]
+                for i in range(min(len(left), size - top)):
+                    for j in range(min(len(right), size - side)):
+                        leading[b, top + i, side + j] = leading[b, side + j, top + i] = block[i, j]

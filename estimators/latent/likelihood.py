@@ -19,7 +19,7 @@ from estimators.latent.periodogram import Evidence
 from estimators.latent.spectrum import Prediction
 
 _LEAST_MISMATCH = 1e-11  # keeps the spectra invertible when a record has no noise
-_CACHED_NUMBERS = 60_000  # slopes are made and used this many at a time, within the cache
+_CACHED_NUMBERS = 90_000  # slopes are made and used this many at a time, within the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,8 @@ class Likelihood:
     def _whitened(self, evidence: Evidence) -> tuple[Array, Array, Array, Array]:
         """W Ŝ Wᴴ packed, each bin's averages, its mean power, and the power it is trusted to."""
         if evidence not in self._seen:
-            whitened = whiten(
-                self._whitener, np.add(evidence.spectra.real, evidence.spectra.imag, order="C")
-            )
+            spectra = evidence.spectra
+            whitened = whiten(self._whitener, np.add(spectra.real, spectra.imag, order="C"))
             count, widths = len(evidence.channels), evidence.bins.widths
             power = np.maximum(whitened[:, :: count + 1].sum(axis=1) / count, 1e-300)
             trusted = 1.5 + 4 / np.sqrt(evidence.averages * (widths + LINE_OVERLAP) * count)
@@ -147,9 +146,8 @@ class Likelihood:
             return np.nan  # a ground at rest has no shape
         counts = self.evidence.averages * self.evidence.bins.widths
         shapes = whiten(self._whitener, self.prediction.packed[-1])
-        along = np.vecdot(shapes, self._residual(self.evidence)) / np.sqrt(
-            np.vecdot(shapes, shapes)
-        )
+        sizes = np.sqrt(np.vecdot(shapes, shapes))
+        along = np.vecdot(shapes, self._residual(self.evidence)) / sizes
         return float(counts @ along / np.sqrt(counts.sum()))
 
 

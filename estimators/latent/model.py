@@ -1,7 +1,7 @@
 """One vector of parameters for structure, load and noise, and what is believed of it at first."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders, sensor_rows
+from estimators.latent.definite import inverse
 from estimators.latent.loads import Chain, Coherence, LoadModel
 from estimators.latent.structure import FIXED, StructureModel
 from estimators.spec import Setup
@@ -40,7 +41,14 @@ class Gaussian:
     @property
     def free(self) -> Array:
         """The parameters that may move."""
-        return np.flatnonzero(np.diag(self.covariance) > 2 * FIXED)
+        return (self.covariance.diagonal() > 2 * FIXED).nonzero()[0]
+
+
+@lru_cache(maxsize=1)
+def free_precision(prior: Gaussian) -> Array:
+    """The inverse covariance of the free parameters, which a fit and its tests share."""
+    free = prior.free
+    return inverse(prior.covariance[free][:, free])
 
 
 class Model:

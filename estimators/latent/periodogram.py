@@ -1,7 +1,7 @@
 """Cross-spectra of segments of samples, with every channel turned into an acceleration."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,6 @@ import scipy.fft
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.latent.bins import Bins
-from estimators.latent.packed import unpack
 from estimators.state import State
 
 MOST_MISSING = 0.04
@@ -30,16 +29,19 @@ class Evidence:
 
     def merged(self, other: "Evidence") -> "Evidence":
         total = self.averages + other.averages
-        spectra = self.spectra + (other.spectra - self.spectra) * (other.averages / total)
-        return replace(self, spectra=spectra, averages=total)
+        spectra = other.spectra - self.spectra
+        spectra *= other.averages / total
+        spectra += self.spectra
+        return Evidence(self.bins, self.channels, spectra, total)
 
     @cached_property
     def saved(self) -> State:
         """The spectra's real parts lie below the diagonal and their imaginary parts above."""
+        below = np.tri(len(self.channels), dtype=np.bool_)
         return {
             "edges": self.bins.edges,
             "channels": self.channels,
-            "spectra": np.tril(self.spectra.real) + np.triu(self.spectra.imag, 1),
+            "spectra": np.where(below, self.spectra.real, self.spectra.imag),
             "scales": np.array([self.bins.spacing, self.averages]),
         }
 
@@ -61,11 +63,25 @@ class Evidence:
 
 def usable_channels(segment: Array, on_ground: Array) -> Array:
     """The sensors that moved and missed few samples; none unless one of them is on a floor."""
-    series = np.ascontiguousarray(segment.T)  # reductions are far quicker along memory
-    moved = np.fmax.reduce(series, axis=1) - np.fmin.reduce(series, axis=1) > _LEAST_MOTION
-    gaps = np.array([np.count_nonzero(row) for row in np.isnan(series)])
-    usable = moved & (gaps <= MOST_MISSING * len(segment))
+    low, high, gaps = _extent(np.ascontiguousarray(segment, dtype=np.float64))
+    usable = (high - low > _LEAST_MOTION) & (gaps <= MOST_MISSING * len(segment))
     return spread_channels(usable, on_ground)
+
+
+@compiled
+def _extent(segment: Array) -> tuple[Array, Array, Array]:
+    """Each column's least and greatest sample, and how many it misses."""
+    count = segment.shape[1]
+    low, high, gaps = np.empty(count), np.empty(count), np.empty(count)
+    for j in range(count):
+        low[j], high[j], gaps[j] = np.inf, -np.inf, 0
+    for i in range(len(segment)):
+        for j in range(count):
+            value = segment[i, j]
+            low[j] = value if value < low[j] else low[j]
+            high[j] = value if value > high[j] else high[j]
+            gaps[j] += value != value
+    return low, high, gaps
 
 
 def spread_channels(usable: Array, on_ground: Array) -> Array:
@@ -73,47 +89,54 @@ def spread_channels(usable: Array, on_ground: Array) -> Array:
     ground, floors = np.flatnonzero(usable & on_ground)[:2], np.flatnonzero(usable & ~on_ground)
     if not len(floors):
         return floors
-    kept = min(len(floors), _MOST_CHANNELS - len(ground))
-    spread = floors[np.linspace(0, len(floors) - 1, kept).round().astype(np.int64)]
-    return np.sort(np.concatenate([ground, spread]))
+    if len(floors) > (kept := _MOST_CHANNELS - len(ground)):
+        floors = floors[np.linspace(0, len(floors) - 1, kept).round().astype(np.int64)]
+    return np.sort(np.concatenate([ground, floors]))
 
 
 def measure(segment: Array, channels: Array, orders: Array, bins: Bins) -> Evidence:
     """Differentiating before the window, not after, keeps channels in step through its blur."""
-    series = np.ascontiguousarray(segment.T[channels])
-    for row in np.flatnonzero(np.isnan(series).any(axis=1)):
-        _fill_gaps(series[row])
-    length = len(segment)
-    lines = scipy.fft.rfft(series)
-    packed = np.empty((len(bins.widths), len(channels), len(channels)))
-    _bin_products(lines, 2 - orders[channels], 2 * np.pi * bins.spacing, bins.edges, packed)
-    packed *= (2 / (0.375 * length**2 * bins.spacing) / bins.widths)[:, None, None]
-    return Evidence(bins, channels, unpack(packed), SEGMENT_WORTH)
+    length, count = len(segment), len(channels)
+    series = segment if np.array_equal(channels, range(segment.shape[1])) else segment[:, channels]
+    lines = np.ascontiguousarray(scipy.fft.rfft(series, axis=0), dtype=np.complex128)
+    for column in np.isnan(lines[0]).nonzero()[0]:  # a gap spoils every line
+        filled = series[:, column].copy()
+        if np.isnan(filled).any():
+            _fill_gaps(filled)
+            lines[:, column] = scipy.fft.rfft(filled)
+    spectra = np.empty((len(bins.widths), count, count), dtype=np.complex128)
+    scale, step = 2 / (0.375 * length**2 * bins.spacing), 2 * np.pi * bins.spacing
+    _bin_products(lines, 2 - orders[channels], step, scale, bins.edges, spectra)
+    return Evidence(bins, channels, spectra, SEGMENT_WORTH)
 
 
 @compiled
 def _bin_products(
-    lines: Array, derivatives: Array, step: float, edges: Array, packed: Array
+    lines: Array, derivatives: Array, step: float, scale: float, edges: Array, spectra: Array
 ) -> None:
-    """Packed, y yᴴ is Re y (Re y - Im y)ᵀ + Im y (Re y + Im y)ᵀ."""
-    count = len(lines)
-    for b in range(len(packed)):
-        width = edges[b + 1] - edges[b]
-        plain, mixed = np.empty((2 * width, count)), np.empty((2 * width, count))
+    """`lines` are differentiated in place."""
+    count = lines.shape[1]
+    for k in range(min(len(lines), edges[-1] + 1)):
+        omega, line = step * k, lines[k]
         for i in range(count):
-            below = middle = 0j
-            for k in range(-2, width):
-                line = edges[b] + k + 1
-                above, omega = lines[i, line], step * line
-                for _ in range(derivatives[i]):
-                    above = complex(-omega * above.imag, omega * above.real)
-                if k >= 0:  # Hann's window
-                    x = 0.5 * middle.real - 0.25 * (below.real + above.real)
-                    y = 0.5 * middle.imag - 0.25 * (below.imag + above.imag)
-                    plain[2 * k, i], mixed[2 * k, i] = x, x - y
-                    plain[2 * k + 1, i], mixed[2 * k + 1, i] = y, x + y
-                below, middle = middle, above
-        np.dot(plain.T, mixed, packed[b])
+            times = derivatives[i]
+            real = 1.0 if times == 0 else -omega * omega if times == 2 else 0.0
+            line[i] *= complex(real, omega if times == 1 else 0.0)
+    parts = np.empty((2 * count, 2 * count))
+    for b in range(len(spectra)):
+        near, width = lines[edges[b] - 1 :], edges[b + 1] - edges[b]
+        windowed = np.empty((width, 2 * count))
+        for k in range(width):
+            for i in range(count):
+                beside = near[k, i] + near[k + 2, i]  # Hann's window
+                windowed[k, i] = 0.5 * near[k + 1, i].real - 0.25 * beside.real
+                windowed[k, count + i] = 0.5 * near[k + 1, i].imag - 0.25 * beside.imag
+        np.dot(windowed.T, windowed, parts)
+        for i in range(count):
+            for j in range(i + 1):
+                x = (parts[i, j] + parts[count + i, count + j]) * scale / width
+                y = (parts[count + i, j] - parts[count + j, i]) * scale / width
+                spectra[b, j, i], spectra[b, i, j] = complex(x, -y), complex(x, y)
 
 
 def _fill_gaps(series: Array) -> None:

@@ -3,6 +3,7 @@
 Inside, arrays are (rows, the bin's nodes, 2 channels). A row is the channels' response to one
 cause, real parts before imaginary ones, so that every product is of real matrices. Responses are
 displacements: the ω⁴ that makes them accelerations goes with the levels of the causes.
+Loops that call each other share this file, because the disk cache watches only their own.
 """
 
 from typing import NamedTuple
@@ -16,10 +17,12 @@ from estimators.compiled import compiled
 class Modes(NamedTuple):
     edges: Array  # bin b has the nodes from edges[b] up to edges[b + 1]
     omega: Array  # (nodes,)
+    seen: Array  # (modes + 1, channels): what each reads of the modes, and of the ground itself
     squares: Array  # (modes,), of the natural frequencies
     rates: Array  # (modes,), the damping matrix's diagonal
-    coupled: Array  # (nodes, n, n), the inverse impedance of the modes that damping couples
-    seen: Array  # (modes + 1, channels): what each reads of the modes, and of the ground itself
+    poles: Array  # from here on, as `coupled_poles` gives them
+    into: Array
+    back: Array
 
 
 class Causes(NamedTuple):
@@ -39,7 +42,7 @@ class Changes(NamedTuple):
     """Twice the changes of `Sensitivity`, and of the causes' strengths."""
 
     members: Array  # (members, modes)
-    stiffness: Array
+    stiffness: Array  # (members + modes,); a mode's is that of a unit damper, for `spread`
     damping: Array
     spread: Array  # (matrices, modes, modes)
     forces: Array  # (modes, loaded floors + 1), by the causes that are real
@@ -51,36 +54,43 @@ def predict(modes: Modes, causes: Causes, seen: Array, load: Array, ground: Arra
     """Fill the last two with packed spectra. `ground` may have no bins."""
     floors = len(causes.pattern)
     for b in range(len(load)):
-        _, by_cause, cross = _excite(modes, causes, b, seen)
-        _put_products(by_cause[:floors], cross, load[b : b + 1])
+        by_cause = _apply(causes.forces, _respond(modes, b, seen, 1.0))
+        cross = _cross(causes, b, modes.edges[b], modes.omega, seen, by_cause)
+        _put_sum(by_cause[:floors], cross[:floors], load[b])
         if len(ground):
-            _put_products(by_cause[floors : floors + 1], cross[floors:], ground[b : b + 1])
+            _put_sum(by_cause[-3:-2], cross[-3:-2], ground[b])
 
 
 @compiled
 def differentiate(
     modes: Modes, causes: Causes, changes: Changes, first: int, columns: Array, slopes: Array
 ) -> None:
-    """Fill the slopes by structure and by load, from bin `first` on, whitened by `columns`."""
-    members, (rows, count) = len(changes.members), slopes.shape[1:3]
-    by_strength = np.empty((len(causes.forces), count, count))
+    """Fill the slopes by structure and by load, from bin `first` on, whitened by `columns`.
+
+    A member u of impedance z gives -z (A u)(uᵀ B) + its adjoint. A cause's strength gives its
+    response times its cross-spectrum, and `mix` adds those up for all but the decay.
+    """
+    members, count = len(changes.members), slopes.shape[2]
+    by_strength, size = np.empty((len(causes.forces), count, count)), count * count
     for at in range(len(slopes)):
-        b, out = first + at, slopes[at]
-        by_mode, by_cause, cross = _excite(modes, causes, b, _apply(modes.seen, columns[at]))
+        b, out, seen = first + at, slopes[at], _apply(modes.seen, columns[at])
+        by_mode = _respond(modes, b, seen, 1.0)
+        by_cause = _apply(causes.forces, by_mode)
+        cross = _cross(causes, b, modes.edges[b], modes.omega, seen, by_cause)
         motion = _respond(modes, b, _apply(changes.forces, cross[:-2]), -1.0)
         left, omega = _apply(changes.members, by_mode), modes.omega[modes.edges[b] :]
         _scale(left, changes.stiffness, changes.damping, omega)
-        _put_products(left, _apply(changes.members, motion), out[:members])
+        _put_each(left, _apply(changes.members, motion), out)
         if not len(changes.mix):
             continue
-        _scale(by_mode, np.zeros(len(by_mode)), np.ones(len(by_mode)), omega)
+        _scale(by_mode, changes.stiffness[members:], changes.damping[members:], omega)
         for s in range(len(changes.spread)):
-            drag = _apply(changes.spread[s], motion)
-            _put_products(by_mode, drag, out[members + s : members + s + 1])
-        _put_products(by_cause, cross, by_strength)
-        _multiply(changes.mix, by_strength, out[rows - len(changes.mix) :])
+            _put_sum(by_mode, _apply(changes.spread[s], motion), out[members + s])
+        _put_each(by_cause, cross, by_strength)
+        by_load = out[len(out) - len(changes.mix) :].reshape(len(changes.mix), size)
+        np.dot(changes.mix, by_strength.reshape(len(by_strength), size), by_load)
         _fade(causes, b, modes.edges[b], by_cause, cross)
-        _put_products(by_cause[1:-3], cross[1:], out[rows - 3 : rows - 2])
+        _put_sum(by_cause[:-3], cross[:-3], out[-3])
 
 
 @compiled
@@ -106,24 +116,22 @@ def differentiate_sensors(
             for j in range(2 * count):
                 by_noise[i, 0, j] = noise[b, i] * column[i, 0, j]
                 by_mismatch[i, 0, j] = mismatch[b, i] * column[i, 0, j]
-        _put_products(column, by_gain, out[:count])
-        _put_products(column, by_noise, out[count : 2 * count])
-        _put_products(column, by_mismatch, out[2 * count : 2 * count + 1])
+        _put_each(column, by_gain, out)
+        _put_each(column, by_noise, out[count:])
+        _put_sum(column, by_mismatch, out[2 * count])
 
 
 @compiled
-def _excite(modes: Modes, causes: Causes, b: int, seen: Array) -> tuple[Array, Array, Array]:
-    """The responses by mode and by cause, and the channels' cross-spectra with the causes.
+def _cross(causes: Causes, b: int, first: int, omega: Array, seen: Array, by_cause: Array) -> Array:
+    """The channels' cross-spectra with the causes. `by_cause` gains the ground's direct part.
 
     Coherence is a product of links from floor to floor, so it applies in a sweep up and one down.
     """
-    by_mode = _respond(modes, b, seen, 1.0)
-    by_cause = _apply(causes.forces, by_mode)
-    floors, (_, nodes, width) = len(causes.pattern), by_mode.shape
+    floors, (_, nodes, width) = len(causes.pattern), by_cause.shape
     cross, carried = np.empty((floors + 3, nodes, width)), np.empty(width)
     for n in range(nodes):
-        q = modes.edges[b] + n
-        level, ground, direct = causes.level[q], causes.ground[q], -1 / modes.omega[q] ** 2
+        q = first + n
+        level, ground, direct = causes.level[q], causes.ground[q], -1 / (omega[q] * omega[q])
         extra, common = level * causes.extra[b], level * causes.common[b]
         for j in range(width):
             by_cause[floors, n, j] += direct * seen[-1, 0, j]
@@ -141,7 +149,7 @@ def _excite(modes: Modes, causes: Causes, b: int, seen: Array) -> tuple[Array, A
             for j in range(width):
                 cross[i, n, j] += carried[j] + share * by_cause[floors + 2, n, j]
                 carried[j] = link * (carried[j] + level * by_cause[i, n, j])
-    return by_mode, by_cause, cross
+    return cross
 
 
 @compiled
@@ -162,21 +170,34 @@ def _fade(causes: Causes, b: int, first: int, by_cause: Array, cross: Array) -> 
 @compiled
 def _respond(modes: Modes, b: int, force: Array, sign: float) -> Array:
     """Modal displacement at `sign` times each node's frequency. Nodes may share one force."""
-    first, count, coupled = modes.edges[b], force.shape[2] // 2, modes.coupled.shape[1]
-    response = np.zeros((len(modes.squares), modes.edges[b + 1] - first, 2 * count))
-    for n in range(response.shape[1]):
-        omega, source = modes.omega[first + n], n if force.shape[1] > 1 else 0
-        for m in range(len(response)):
+    first, count, coupled = modes.edges[b], force.shape[2] // 2, len(modes.back)
+    nodes, shared = modes.edges[b + 1] - first, force.shape[1] == 1
+    response = np.empty((len(modes.squares), nodes, 2 * count))
+    for n in range(nodes):
+        omega, source = sign * modes.omega[first + n], 0 if shared else n
+        for m in range(coupled, len(response)):
             x, y = modes.squares[m] - omega * omega, omega * modes.rates[m]
-            x, y = x / (x * x + y * y), -sign * y / (x * x + y * y)
-            for k in range(0 if m < coupled else m, max(coupled, m + 1)):
-                if m < coupled:
-                    entry = modes.coupled[first + n, m, k]
-                    x, y = entry.real, sign * entry.imag
-                for j in range(count):
-                    real, imaginary = force[k, source, j], force[k, source, count + j]
-                    response[m, n, j] += x * real - y * imaginary
-                    response[m, n, count + j] += x * imaginary + y * real
+            x, y = x / (x * x + y * y), -y / (x * x + y * y)
+            for j in range(count):
+                real, imaginary = force[m, source, j], force[m, source, count + j]
+                response[m, n, j] = x * real - y * imaginary
+                response[m, n, count + j] = x * imaginary + y * real
+    if coupled:
+        width, pushed = nodes * 2 * count, _apply(modes.into, force[:coupled])
+        moved = np.zeros((2 * coupled, nodes, 2 * count))
+        for n in range(nodes):
+            omega, source = sign * modes.omega[first + n], 0 if shared else n
+            for m in range(len(moved)):
+                shifted, turn = complex(-modes.poles[m].real, omega), modes.poles[m].imag
+                scale = 1 / (shifted * shifted + turn * turn)
+                # A real pole has no partner, and its turn is nil.
+                for k, gain in ((m, shifted * scale), (m + int(np.sign(turn)), turn * scale)):
+                    for j in range(count):
+                        real, imaginary = pushed[k, source, j], pushed[k, source, count + j]
+                        moved[m, n, j] += gain.real * real - gain.imag * imaginary
+                        moved[m, n, count + j] += gain.real * imaginary + gain.imag * real
+        lowest = response[:coupled].reshape(coupled, width)
+        np.dot(modes.back, moved.reshape(len(moved), width), lowest)
     return response
 
 
@@ -195,34 +216,39 @@ def _scale(rows: Array, stiffness: Array, damping: Array, omega: Array) -> None:
 
 @compiled
 def _apply(matrix: Array, rows: Array) -> Array:
-    product = np.empty((len(matrix), rows.shape[1], rows.shape[2]))
-    _multiply(matrix, rows, product)
-    return product
+    count, nodes, width = rows.shape
+    product = np.empty((len(matrix), nodes * width))
+    np.dot(matrix, rows.reshape(count, nodes * width), product)
+    return product.reshape(len(matrix), nodes, width)
 
 
 @compiled
-def _multiply(matrix: Array, rows: Array, product: Array) -> None:
-    width = rows.shape[1] * rows.shape[2]
-    np.dot(matrix, rows.reshape(len(rows), width), product.reshape(len(product), width))
+def _put_each(left: Array, right: Array, packed: Array) -> None:
+    """For each pair of rows l and r, the Hermitian part of l rᴴ, summed over the nodes.
 
-
-@compiled
-def _put_products(left: Array, right: Array, packed: Array) -> None:
-    """The Hermitian part of l rᴴ, summed over the nodes and an equal share of the rows for each.
-
-    Packed, l rᴴ is Re l (Re r - Im r)ᵀ + Im l (Re r + Im r)ᵀ.
+    Packed, l rᴴ is (Re l + Im l) Re rᵀ + (Im l - Re l) Im rᵀ.
     """
-    share, nodes, count = len(left) // len(packed), left.shape[1], packed.shape[1]
-    plain, mixed = np.empty((4 * share * nodes, count)), np.empty((4 * share * nodes, count))
-    for row in range(len(packed)):
-        for s in range(share):
-            for n in range(nodes):
-                t, k = row * share + s, 4 * (s * nodes + n)
+    count = packed.shape[1]
+    for t in range(len(left)):
+        for n in range(left.shape[1]):
+            for i in range(count):
+                a, c = left[t, n, i] / 2, left[t, n, count + i] / 2
+                x, y = right[t, n, i] / 2, right[t, n, count + i] / 2
                 for j in range(count):
-                    a, c = left[t, n, j], left[t, n, count + j]
-                    x, y = right[t, n, j], right[t, n, count + j]
-                    plain[k, j], mixed[k, j] = a, (x - y) / 2
-                    plain[k + 1, j], mixed[k + 1, j] = c, (x + y) / 2
-                    plain[k + 2, j], mixed[k + 2, j] = x, (a - c) / 2
-                    plain[k + 3, j], mixed[k + 3, j] = y, (a + c) / 2
-        np.dot(plain.T, mixed, packed[row])
+                    half = (a + c) * right[t, n, j] + (c - a) * right[t, n, count + j]
+                    both = half + (x + y) * left[t, n, j] + (y - x) * left[t, n, count + j]
+                    packed[t, i, j] = packed[t, i, j] + both if n else both
+
+
+@compiled
+def _put_sum(left: Array, right: Array, packed: Array) -> None:
+    """The sum of `_put_each` over the rows."""
+    (rows, nodes, width), count = left.shape, len(packed)
+    parts = np.empty((width, width))
+    np.dot(left.reshape(rows * nodes, width).T, right.reshape(rows * nodes, width), parts)
+    for i in range(count):
+        for j in range(i + 1):
+            m, n = count + i, count + j
+            real = parts[i, j] + parts[m, n] + parts[j, i] + parts[n, m]
+            imaginary = parts[m, j] - parts[i, n] + parts[j, m] - parts[n, i]
+            packed[i, j], packed[j, i] = (real + imaginary) / 2, (real - imaginary) / 2

@@ -5,7 +5,7 @@ S = A S_force Aᴴ + noise. A change dZ of the modal impedance adds -(A dZ B + i
 where B = E[q yᴴ].
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from estimators.latent.response import (
     differentiate_sensors,
     predict,
 )
-from estimators.latent.structure import coupled_impedance
+from estimators.latent.structure import coupled_poles
 
 OWN = 4  # slopes by a bin's own values, where the others are by parameters that all bins share
 
@@ -59,21 +59,16 @@ class Prediction:
         load = np.empty((len(nodes.starts), count, count))
         ground = np.empty((len(load) * self._shaken, count, count))
         predict(self._modes, self._causes, seen, load, ground)
-        # The spectra of the load and, if it moves, of the ground: (bins, channels, channels).
-        self.packed = [load, ground] if self._shaken else [load]
+        self.packed = [load, ground] if self._shaken else [load]  # (bins, channels, channels)
 
     def _modes_at(self, omega: Array) -> Modes:
         model, dynamics, channels = self.model, self.dynamics, self._channels
         seen = np.empty((dynamics.modes + 1, len(channels)))
-        seen[:-1], seen[-1] = (
-            (model.rows[channels] @ dynamics.shapes).T,
-            model.orders[channels] == 2,
-        )
+        seen[:-1] = (model.rows[channels] @ dynamics.shapes).T
+        seen[-1] = model.orders[channels] == 2
         seen *= np.exp(self.theta[model.gain][channels])
-        coupled, rates = coupled_impedance(dynamics, omega), dynamics.damping.diagonal().copy()
-        if coupled.size:
-            coupled = np.linalg.inv(coupled)
-        return Modes(self.nodes.edges, omega, dynamics.omega**2, rates, coupled, seen)
+        squares, rates = dynamics.omega**2, dynamics.damping.diagonal().copy()
+        return Modes(self.nodes.edges, omega, seen, squares, rates, *coupled_poles(dynamics))
 
     def _causes_in(self, bins: Bins) -> Causes:
         model, theta, nodes, loads = self.model, self.theta, self.nodes, self.model.loads
@@ -119,7 +114,9 @@ class Prediction:
         tilt[-2], level[:-3], unison[-1], ground[-3] = 2, 1, 1, 1
         spread = 2 * np.array(terms.spread).reshape(-1, *self.dynamics.damping.shape)
         members, real = terms.members.T.copy(), forces[:-2].T.copy()
-        return Changes(members, 2 * terms.stiffness, 2 * terms.damping, spread, real, mix)
+        stiffness = np.concatenate([2 * terms.stiffness, np.zeros(len(real))])
+        damping = np.concatenate([2 * terms.damping, np.ones(len(real))])
+        return Changes(members, stiffness, damping, spread, real, mix)
 
     def spring_slopes(self, whitener: Array) -> Array:
         """The first of `slopes`, for a fraction of the work."""
@@ -137,10 +134,9 @@ class Prediction:
         """
         columns, count = _columns(whitener[bins]), len(self._channels)
         slopes = np.empty((len(columns), self.slope_count, count, count))
-        differentiate(self._modes, self._causes, self._changes, bins.start or 0, columns, slopes)
-        signal = (
-            self.packed[0][bins] + self.packed[1][bins] if self._shaken else self.packed[0][bins]
-        )
+        first, _, _ = bins.indices(len(whitener))
+        differentiate(self._modes, self._causes, self._changes, first, columns, slopes)
+        signal = reduce(np.add, [part[bins] for part in self.packed])
         shares = self.noise[bins], np.ascontiguousarray(mismatch[bins])
         differentiate_sensors(columns, signal, *shares, self.model.structure.size, slopes)
         return slopes.reshape(*slopes.shape[:2], -1)

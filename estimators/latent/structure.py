@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from estimators.arrays import Array, drift_matrix
+from estimators.arrays import Array
 from estimators.dynamics import Dynamics, solve_modes, storey_matrix
 from estimators.results import Parameters
 from estimators.spec import Setup
@@ -112,30 +112,30 @@ class StructureModel:
 
     def sensitivity(self, theta: Array, dynamics: Dynamics) -> Sensitivity:
         springs, dampers, overall = self._factors(theta)
-        across_storeys = (drift_matrix(dynamics.floors) @ dynamics.shapes).T
-        each_mode, rates = np.eye(dynamics.modes), np.diag(dynamics.damping)
+        across_storeys = dynamics.shapes.T.copy()
+        across_storeys[:, 1:] -= dynamics.shapes.T[:, :-1]
+        each_mode, rates = np.eye(dynamics.modes), dynamics.damping.diagonal()
         if self.storeys is None:
-            members, stiffness = each_mode, dynamics.omega**2
+            members, stiffness = [each_mode], dynamics.omega**2
         else:
             higher = slice(1, 1 + len(theta[self.departures]))
-            members = np.hstack(
-                [across_storeys * self._stretch(theta)[:, None], each_mode[:, higher]]
-            )
-            stiffness = np.r_[self.storeys * springs, dynamics.omega[higher] ** 2]
-        damping, spread = 0 * stiffness, [dynamics.damping]
+            members = [across_storeys * self._stretch(theta)[:, None], each_mode[:, higher]]
+            stiffness = np.concatenate([self.storeys * springs, dynamics.omega[higher] ** 2])
+        damping, spread = [0 * stiffness], [dynamics.damping]
         if self.kind == "rayleigh":
             alpha, beta = self.coefficients * overall
-            damping, own = np.r_[beta * stiffness, rates[: self.dampers]], self._by_mode(dampers)
-            members = np.hstack([members, each_mode[:, : self.dampers]])
-            spread = [np.diag(alpha * own), np.diag(beta * dynamics.omega**2 * own)]
+            damping, own = [beta * stiffness, rates[: self.dampers]], self._by_mode(dampers)
+            members.append(each_mode[:, : self.dampers])
+            spread = [each_mode * (alpha * own), each_mode * (beta * dynamics.omega**2 * own)]
         elif self.kind == "ratios":
             # A storey's effect on modal damping is left out: it is of the order of the ratio.
-            damping = np.r_[rates / 2 if self.storeys is None else damping, rates[: self.dampers]]
-            members = np.hstack([members, each_mode[:, : self.dampers]])
+            damping = [rates / 2 if self.storeys is None else damping[0], rates[: self.dampers]]
+            members.append(each_mode[:, : self.dampers])
         elif self.kind == "dashpots":
-            damping, spread = np.r_[damping, self.coefficients * dampers], []
-            members = np.hstack([members, across_storeys])
-        return Sensitivity(members, np.r_[stiffness, np.zeros(self.dampers)], damping, spread)
+            damping, spread = [*damping, self.coefficients * dampers], []
+            members.append(across_storeys)
+        stiffness = np.concatenate([stiffness, np.zeros(self.dampers)])
+        return Sensitivity(np.concatenate(members, 1), stiffness, np.concatenate(damping), spread)
 
     def modal_slopes(self, theta: Array, dynamics: Dynamics) -> tuple[Array, Array]:
         """(modes, parameters): derivatives of log frequency and of log damping ratio."""
@@ -204,18 +204,38 @@ def respond(dynamics: Dynamics, omega: Array, force: Array) -> Array:
     s = 1j * omega[:, None]
     impedance = dynamics.omega**2 + s * np.diag(dynamics.damping) + s**2
     response: Array = force * (1 / impedance)[:, :, None]
-    block = coupled_impedance(dynamics, omega)
-    if coupled := block.shape[1]:
+    if coupled := _coupled_modes(dynamics):
+        block = s[:, :, None] * dynamics.damping[:coupled, :coupled]
+        np.einsum("qii->qi", block)[:] = impedance[:, :coupled]
         response[:, :coupled] = np.linalg.solve(block, force[..., :coupled, :])
     return response
 
 
-def coupled_impedance(dynamics: Dynamics, omega: Array) -> Array:
-    """(frequencies, n, n), of the modes that damping couples: none if it is classical."""
-    # Damping couples only the lowest modes here: the full inverse grows as the cube.
+def coupled_poles(dynamics: Dynamics) -> tuple[Array, Array, Array]:
+    """For the modes that damping couples, the inverse impedance as `back` (s - B)⁻¹ `into`.
+
+    Returns the poles, `into` and `back`. B has a block [[σ, ν], [-ν, σ]] for each pair of poles
+    σ ± iν, and one number for each real pole.
+    """
+    count = _coupled_modes(dynamics)
+    if not count:
+        return np.empty(0, dtype=np.complex128), np.empty((0, 0)), np.empty((0, 0))
+    # With the state [ω q, q'] the eigenvectors are close to orthogonal.
+    omega, state = dynamics.omega[:count], np.zeros((2 * count, 2 * count))
+    state[:count, count:], state[count:, :count] = np.diag(omega), -np.diag(omega)
+    state[count:, count:] = -dynamics.damping[:count, :count]
+    poles, vectors = np.linalg.eig(state)
+    # At critical damping two poles share one eigenvector, whose balance is nil: step aside.
+    balance = np.sum(vectors[:count] ** 2 - vectors[count:] ** 2, axis=0)
+    if abs(balance).min() < 1e-6:
+        state[count:, count:] *= 1 - 1e-10
+        poles, vectors = np.linalg.eig(state)
+    basis = np.where(poles.imag < 0, -vectors.imag, vectors.real)
+    into, back = np.linalg.inv(basis)[:, count:], basis[:count] / omega[:, None]
+    return poles + 0j, into.copy(), back.copy()
+
+
+def _coupled_modes(dynamics: Dynamics) -> int:
+    """Damping couples only the lowest modes here: the full inverse grows as the cube."""
     damping = dynamics.damping[:48, :48]
-    if np.count_nonzero(damping) == np.count_nonzero(damping.diagonal()):
-        return np.empty((len(omega), 0, 0), dtype=np.complex128)
-    block: Array = 1j * omega[:, None, None] * damping
-    np.einsum("qii->qi", block)[:] += dynamics.omega[: len(damping)] ** 2 - omega[:, None] ** 2
-    return block
+    return len(damping) if np.count_nonzero(damping) > np.count_nonzero(damping.diagonal()) else 0
