@@ -10,8 +10,7 @@ fastest if `output` is in Fortran order.
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 from estimators.latent.products import dot_rows, multiply, normalise, pool, pool_rows, project_out
 from estimators.latent.tallies import GONE, disturbs, note_absence, surprise
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 
 
 @inlined

@@ -7,7 +7,7 @@ mean over all channels]. `absence` is each channel's fading count of missing sam
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.inlined import inlined
+from estimators.compiled import inlined
 
 _FADE = 0.9
 _UNSTEADY = 1.5  # absence after two misses close together

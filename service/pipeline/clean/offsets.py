@@ -7,8 +7,7 @@ cannot model: gravity, steps and drift.
 
 import numpy as np
 
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 from service.pipeline.clean.layout import Record
 
 _GRAVITY_SIZED = 2.0  # m/s² or m/s in the very first sample

@@ -6,8 +6,7 @@ resolution, so a coarsely quantised channel in calm air is left alone.
 
 import numpy as np
 
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 from service.pipeline.clean.layout import Record
 
 _LIVELY = 3.0  # resolutions a sample: such a signal does not stand still for seconds

@@ -3,8 +3,7 @@
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 from service.pipeline.clean.layout import CLIPPING, DEAD, OFFSET, OK, SPIKING, STUCK, Record
 from service.pipeline.clean.offsets import is_on_trial, without_offset
 from service.pipeline.clean.repeats import is_flat, is_held

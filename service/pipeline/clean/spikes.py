@@ -8,8 +8,7 @@ The ground is the exception. Its motion starts without warning and comes in jolt
 sample of it is used all the same, unless it is far too large for the start of an earthquake.
 """
 
-from estimators.compiled import compiled
-from estimators.inlined import inlined
+from estimators.compiled import compiled, inlined
 from service.pipeline.clean.layout import Record
 from service.pipeline.clean.offsets import keep, take_step
 
