@@ -35,6 +35,11 @@ class Child:
     def running(self) -> bool:
         return self._process.poll() is None
 
+    @property
+    def pid(self) -> int:
+        """Also the id of its process group."""
+        return self._process.pid
+
     async def stop(self) -> None:
         self._untether()
         try:

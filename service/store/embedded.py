@@ -14,6 +14,8 @@ from urllib.parse import quote
 
 from service.children import Child, supervised
 from service.errors import UserError
+from service.store.upkeep import keep_up
+from service.tasks import background
 
 _LONGEST_SOCKET_PATH = 100  # the kernel allows 104 bytes on macOS and 108 on Linux
 _OLD_SERVER_SECONDS = 30
@@ -62,6 +64,7 @@ async def embedded_server(folder: Path, memory_bytes: int | None) -> AsyncIterat
             if server.restarts or not server.running:
                 raise UserError(f"the embedded server did not start; see {folder / 'valkey.log'}")
             await asyncio.sleep(0.01)
+        await stack.enter_async_context(background(keep_up(folder, server)))
         yield url
 
 
