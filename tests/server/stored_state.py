@@ -142,7 +142,8 @@ def _leave_work(server, http, url):
     Site(server, http, "lagged").post(packet(0, 3)).raise_for_status()
     asyncio.run(_set_one_aside(url))
     for name, (_, processed, waiting) in BUILDINGS.items():
-        Site(server, http, name).send(processed, processed + waiting, table=wind)
+        site, early = Site(server, http, name), processed + 20  # too few to reach the next fit
+        site.send(processed, early, table=wind).send(early, processed + waiting, table=wind)
     asyncio.run(_take_one_as_a_busy_worker(url))
     Site(server, http, "mvu").register(**BUILDINGS["mvu"][0], name="Renamed")
     http.post("/v1/buildings/lagged/baseline/reset").raise_for_status()
