@@ -1,4 +1,4 @@
-"""Raise the number of buildings until fewer than 99% of the packets show within 250 ms.
+"""Raise the number of buildings until the service no longer keeps up with their packets.
 
 The last row's cores show what ran out.
 """
@@ -8,10 +8,12 @@ import argparse
 from benchmarks.service.load import HEADER, add_options, measure
 from benchmarks.service.rig import print_header
 
+_BEHIND_PACKETS = 4  # a building; two seconds' worth
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    steps = [20, 100, 150, 200, 250, 300, 400, 500, 700, 1000]
+    steps = [50, 100, 200, 250, 300, 400, 500, 700, 1000]
     parser.add_argument("--buildings", type=int, nargs="+", default=steps)
     add_options(parser, seconds=60)
     args = parser.parse_args()
@@ -19,7 +21,8 @@ def main() -> None:
     for buildings in args.buildings:
         outcome = measure(buildings, args)
         outcome.print(args.age)
-        if outcome.in_time < 0.99:
+        middle, end = outcome.in_flight
+        if end > max(middle, _BEHIND_PACKETS * buildings):
             break
 
 

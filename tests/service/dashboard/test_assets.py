@@ -3,6 +3,7 @@ import pytest
 from fastapi import FastAPI
 from fastapi.testclient import TestClient
 
+from estimators.latent import verdict
 from service.dashboard import router
 from service.dashboard.assets import plotly_script
 
@@ -37,3 +38,10 @@ def test_an_unchanged_file_is_not_sent_again(client):
 @pytest.mark.parametrize("name", ["missing.js", "..%2Froutes.py", "page", "%00"])
 def test_only_the_dashboards_own_files_are_served(client, name):
     assert client.get(f"/assets/{name}").status_code == httpx.codes.NOT_FOUND
+
+
+def test_the_page_judges_convergence_by_the_methods_own_limits(client):
+    limits = [verdict._CONVERGED_FREQUENCY, verdict._CONVERGED_STIFFNESS]
+    assert (
+        f"[TIGHT_FREQUENCY, LOOSE_STOREY] = {limits};" in client.get("/assets/page/trust.js").text
+    )
