@@ -64,7 +64,7 @@ async def embedded_server(folder: Path, memory_bytes: int | None) -> AsyncIterat
             if server.restarts or not server.running:
                 raise UserError(f"the embedded server did not start; see {folder / 'valkey.log'}")
             await asyncio.sleep(0.01)
-        await stack.enter_async_context(background(keep_up(folder, server)))
+        await stack.enter_async_context(background(keep_up(folder, url, server)))
         yield url
 
 

@@ -3,7 +3,11 @@
 import asyncio
 import os
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
+from typing import cast
+
+from redis import Redis, RedisError
 
 from service.children import Child
 
@@ -11,14 +15,27 @@ _EVERY_SECONDS = 0.25
 # A rewrite then gets about a fifteenth of a busy core: enough to finish on a machine that is full.
 _REWRITE_NICENESS = 12
 _KEPT_BYTES = 1 << 20  # of a file's end, where the server writes next
+_ROUNDS_A_REVIEW = 8
+_LOG_OVER_MEMORY = 3
+_SMALLEST_REWRITE = 64 << 20  # the server's default
 
 
-async def keep_up(folder: Path, server: Child) -> None:
+async def keep_up(folder: Path, url: str, server: Child) -> None:
     """Runs until cancelled."""
-    while True:
-        await asyncio.sleep(_EVERY_SECONDS)
+    for number in count():
         # On a thread: closing a file that the server has just deleted can take long.
         await asyncio.to_thread(_round, folder, server.pid)
+        if number % _ROUNDS_A_REVIEW == 0:
+            await asyncio.to_thread(_put_off_rewrites, url)
+        await asyncio.sleep(_EVERY_SECONDS)
+
+
+def _put_off_rewrites(url: str) -> None:
+    """The server goes by its files' growth alone, so it would copy a growing history in vain."""
+    with suppress(RedisError, OSError), Redis.from_url(url, socket_timeout=1) as client:
+        used = cast(dict[str, int], client.info("memory"))["used_memory"]
+        least = max(_LOG_OVER_MEMORY * used, _SMALLEST_REWRITE)
+        client.config_set("auto-aof-rewrite-min-size", str(least))
 
 
 def _round(folder: Path, server_pid: int) -> None:

@@ -33,6 +33,28 @@ def test_a_rewrite_gives_way_to_the_service_and_still_ends(embedded):
     assert database.info("persistence")["aof_last_bgrewrite_status"] == "ok"
 
 
+def test_the_log_is_rewritten_once_most_of_it_is_stale_and_not_while_it_only_grows(tmp_path):
+    with serve(tmp_path), redis.Redis.from_url(running_server(tmp_path)) as database:
+
+        def store(names):
+            for name in names:
+                database.set(name, bytes(1 << 20))
+
+        def rewrites():
+            return database.info("persistence")["aof_rewrites"]
+
+        def least():
+            return int(*database.config_get("auto-aof-rewrite-min-size").values())
+
+        store(range(40))
+        wait_until(lambda: least() > 120 << 20)
+        store(range(40, 100))
+        wait_until(lambda: least() > 300 << 20)
+        assert rewrites() == 0
+        database.delete(*range(1, 100))
+        wait_until(rewrites)
+
+
 def test_a_file_left_by_a_crash_slows_no_other_process(tmp_path):
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, start_new_session=True) as bystander:
         for name in (bystander.pid, f"bg-{bystander.pid}"):
