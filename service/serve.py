@@ -58,7 +58,9 @@ def serve_api(settings: Settings) -> None:
 def work(settings: Settings) -> None:
     async def main(stop: asyncio.Event) -> None:
         from service.worker.coordinator import Worker
+        from service.worker.lanes import share_one_heap
 
+        share_one_heap()
         async with connect(_shared_url(settings), settings) as store:
             calm_the_collector()
             await Worker(store, settings).run(stop)

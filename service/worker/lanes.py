@@ -1,6 +1,8 @@
 """Threads for the filters, so that the event loop can always renew leases."""
 
 import asyncio
+import ctypes
+import platform
 import threading
 import time
 from collections import deque
@@ -14,6 +16,13 @@ Result = TypeVar("Result")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 _CHECK_SECONDS = 0.03
+_M_ARENA_MAX = -8  # of glibc's mallopt
+
+
+def share_one_heap() -> None:
+    """glibc gives each new thread a heap of its own, and each keeps the most that it ever held."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 class Lane:
