@@ -15,6 +15,7 @@ from benchmarks.service.rig import (
     print_header,
     print_row,
     running,
+    stolen_seconds,
 )
 
 _PAUSE_SECONDS = 0.05  # long enough for every process to go back to sleep
@@ -37,12 +38,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--packets", type=int, default=400)
     args = parser.parse_args()
-    print_header("Samples a packet", "Packets", "Median, ms", "90%, ms", "99%, ms")
+    times = "Median, ms", "90%, ms", "99%, ms"
+    print_header("Samples a packet", "Packets", *times, "Cores withheld by the host")
     for packet_seconds in (0.5, 0.01):
         with running(Traffic(args.packets * packet_seconds, packet_seconds)) as rig:
             rig.register("one")
+            began, before = time.perf_counter(), stolen_seconds()
             latencies = uvloop.run(_drive(rig, args.packets))
-        print_row(rig.traffic.samples, args.packets, *milliseconds(latencies, 50, 90, 99))
+            stolen = (stolen_seconds() - before) / (time.perf_counter() - began)
+        percentiles = milliseconds(latencies, 50, 90, 99)
+        print_row(rig.traffic.samples, args.packets, *percentiles, f"{stolen:.2f}")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 import uvloop
 
 from benchmarks.service.rig import (
@@ -27,6 +26,7 @@ from benchmarks.service.rig import (
     print_header,
     print_row,
     running,
+    stolen_seconds,
 )
 
 TARGET_SECONDS = 0.25
@@ -98,7 +98,7 @@ async def _drive(
     step = rig.traffic.packet_seconds
     packets = round(seconds / step)
     began, used = time.perf_counter() + 0.5, rig.cpu_seconds()
-    stolen = _stolen_seconds()
+    stolen = stolen_seconds()
 
     async def send(index: int) -> None:
         for number in range(sent[index], sent[index] + packets):
@@ -116,7 +116,7 @@ async def _drive(
     sending = asyncio.gather(*map(send, range(len(names))))
     in_flight = (await in_flight_at(seconds / 2), await in_flight_at(seconds))
     cores = {name: (now - used[name]) / seconds for name, now in rig.cpu_seconds().items()}
-    stolen = (_stolen_seconds() - stolen) / seconds
+    stolen = (stolen_seconds() - stolen) / seconds
     with suppress(TimeoutError):
         await asyncio.wait_for(sending, _GRACE_SECONDS)
     if any(subscriber.gaps for subscriber in subscribers):
@@ -127,11 +127,6 @@ async def _drive(
     latencies = [latency for subscriber in subscribers for latency in subscriber.latencies]
     latencies += [math.inf] * (packets * len(names) - len(latencies))
     return Outcome(len(names), seconds, latencies, in_flight, cores, stolen, rig.megabytes())
-
-
-def _stolen_seconds() -> float:
-    """Processor time that a virtual machine wanted and did not get."""
-    return float(getattr(psutil.cpu_times(), "steal", 0))
 
 
 def add_options(parser: argparse.ArgumentParser, seconds: float) -> None:

@@ -187,6 +187,11 @@ class Subscriber:
                 self.arrived.set()
 
 
+def stolen_seconds() -> float:
+    """Processor time that a virtual machine wanted and did not get."""
+    return float(getattr(psutil.cpu_times(), "steal", 0))
+
+
 def milliseconds(latencies: Sequence[float], *percentiles: float) -> list[str]:
     found = np.percentile(latencies, percentiles, method="higher")
     return [f"{1e3 * value:.1f}" if np.isfinite(value) else "never" for value in found]
