@@ -2,6 +2,7 @@
 
 from estimators.base import Estimator, UnsuitableError
 from estimators.methods import Options, create_estimator
+from estimators.modes import Mode, Modes
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Loads, Sensor, Setup
 from estimators.state import State, StateError
@@ -11,6 +12,8 @@ __all__ = [
     "Estimates",
     "Estimator",
     "Loads",
+    "Mode",
+    "Modes",
     "Options",
     "Parameters",
     "Progress",

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimators.arrays import Array
+from estimators.dynamics import Dynamics
+from estimators.modes import Modes
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Setup
 from estimators.state import State, StateError
@@ -80,6 +82,16 @@ class Estimator(ABC):
     @abstractmethod
     def diagnostics(self) -> Diagnostics: ...
 
+    @property
+    def modes(self) -> Modes:
+        """The modes and harmonics that the samples show, whatever the model."""
+        return Modes(0)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The structure that the filter runs on. A method that cannot give it gives the start."""
+        return self.setup.dynamics
+
     def save(self) -> State:
         return self.save_under("")
 
@@ -110,7 +122,8 @@ class Estimator(ABC):
         return {prefix + name: array for name, array in self._save().items()}
 
     def _no_estimates(self) -> Estimates:
-        return Estimates.empty(self.samples_seen, self.setup.structure.floors)
+        structure = self.setup.structure
+        return Estimates.empty(self.samples_seen, structure.floors, structure.axes)
 
     @abstractmethod
     def _advance(self, samples: Array) -> Progress:

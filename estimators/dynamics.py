@@ -10,6 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from estimators.arrays import Array, drift_matrix, symmetric
+from estimators.geometry import ground_influence, lumped_masses
+from estimators.geometry import sensor_rows as sensor_rows
+from estimators.outline import ASSUMED_DAMPING_RATIO, outline_masses, outline_model
 
 if TYPE_CHECKING:
     from estimators.spec import Damping, Sensor, Structure
@@ -17,19 +20,28 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """q'' + damping q' + omega² q = shapesᵀ load - participation a_ground, with x = shapes q."""
+    """q'' + damping q' + omega² q = shapesᵀ load - participation a_ground, with x = shapes q.
 
-    mass: Array  # (floors, floors)
+    `estimators.geometry` gives the order of the degrees of freedom (dofs) in x.
+    """
+
+    mass: Array  # (dofs, dofs)
     omega: Array  # (modes,), rad/s, rising
-    shapes: Array  # (floors, modes), each of unit modal mass
+    shapes: Array  # (dofs, modes), each of unit modal mass
     damping: Array  # (modes, modes), 1/s; diagonal when the damping is classical
     heights: Array  # (floors,), of each storey
 
     @classmethod
-    def of(cls, structure: Structure) -> Dynamics:
+    def of(cls, structure: Structure, sample_rate: float = np.inf) -> Dynamics:
+        """`sample_rate` only bounds the frequency that is assumed for an outline."""
         heights = np.array(structure.heights)
+        if structure.type == "outline":
+            mass, model = np.diag(outline_masses(structure)), outline_model(structure, sample_rate)
+            omega, shapes = solve_modes(mass, model.members(np.zeros(model.size)).matrix)
+            return cls(mass, omega, shapes, np.diag(2 * ASSUMED_DAMPING_RATIO * omega), heights)
         if structure.type == "modal":
-            mass, shapes = np.diag(structure.masses), np.array(structure.mode_shapes).T
+            mass = np.diag(lumped_masses(structure.masses, structure.floors, structure.plan))
+            shapes = np.array(structure.mode_shapes).T
             shapes = shapes / np.sqrt(np.diag(shapes.T @ mass @ shapes))
             omega = 2 * np.pi * np.array(structure.frequencies)
             return cls(mass, omega, shapes, np.diag(2 * omega * structure.damping_ratios), heights)
@@ -45,6 +57,10 @@ class Dynamics:
     @property
     def floors(self) -> int:
         return len(self.heights)
+
+    @property
+    def axes(self) -> int:
+        return len(self.mass) // len(self.heights)
 
     @property
     def modes(self) -> int:
@@ -66,8 +82,13 @@ class Dynamics:
 
     @property
     def participation(self) -> Array:
-        """(modes,): how strongly ground acceleration drives each mode."""
-        factors: Array = self.shapes.T @ self.mass.sum(axis=1)
+        """(modes,): how strongly ground acceleration along x drives each mode."""
+        return self.participations[:, 0]
+
+    @property
+    def participations(self) -> Array:
+        """(modes, 1 or 2): the same along x, and in a spatial building along y."""
+        factors: Array = self.shapes.T @ (self.mass @ ground_influence(self.floors, self.axes))
         return factors
 
     def lowest(self, modes: int) -> Dynamics:
@@ -115,16 +136,6 @@ def modal_damping(damping: Damping, omega: Array, shapes: Array) -> Array:
     if damping.type == "dashpots":
         return symmetric(shapes.T @ storey_matrix(np.array(damping.coefficients)) @ shapes)
     return symmetric(shapes.T @ np.array(damping.matrix) @ shapes)
-
-
-def sensor_rows(sensors: Sequence[Sensor], floors: int) -> Array:
-    """(sensors, floors): the floors that each sensor reads. A ground sensor's row is zero."""
-    rows = np.zeros((len(sensors), floors + 1))
-    for row, sensor in zip(rows, sensors, strict=True):
-        row[sensor.floor] = 1
-        if sensor.quantity == "drift":
-            row[sensor.floor - 1] = -1
-    return rows[:, 1:]
 
 
 def derivative_orders(sensors: Sequence[Sensor]) -> Array:

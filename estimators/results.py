@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.modes.results import Modes
 
 FLOOR_FIELDS = ("load", "displacement", "velocity", "acceleration", "drift")
 TOTAL_FIELDS = ("base_shear", "overturning_moment")
@@ -21,31 +23,43 @@ PARAMETER_FIELDS = tuple(
 )
 
 
-def table_width(floors: int) -> int:
-    return len(FLOOR_FIELDS) * floors + len(TOTAL_FIELDS)
+def table_width(floors: int, axes: int = 1) -> int:
+    return (len(FLOOR_FIELDS) * floors + len(TOTAL_FIELDS)) * axes
 
 
 def output_matrix(
     load: Array, displacement: Array, velocity: Array, acceleration: Array, levels: Array
 ) -> Array:
-    """Stack four (floors, n) maps into the (table width, n) map to a row of `Estimates`."""
-    drift = [displacement[:1], displacement[1:] - displacement[:-1]]
-    totals = [load.sum(axis=0, keepdims=True), (levels @ load)[None]]
-    return np.concatenate([load, displacement, velocity, acceleration, *drift, *totals])
+    """Stack four (dofs, n) maps into the (table width, n) map to a row of `Estimates`.
+
+    In a spatial building the moment's third entry is that about the vertical: the total torque.
+    """
+    axes = len(load) // len(levels)
+    drift = [displacement[:axes], displacement[axes:] - displacement[:-axes]]
+    by_floor = load.reshape(len(levels), axes * load.shape[1])
+    total, moment = (
+        part.reshape(axes, load.shape[1]) for part in (by_floor.sum(axis=0), levels @ by_floor)
+    )
+    moment[2:] = total[2:]
+    return np.concatenate([load, displacement, velocity, acceleration, *drift, total, moment])
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Consecutive samples from `first`. Columns: FLOOR_FIELDS by floor, then TOTAL_FIELDS."""
+    """Consecutive samples from `first`. Columns: FLOOR_FIELDS by floor, then TOTAL_FIELDS.
+
+    In a spatial building each of those columns becomes three: x, y and rotation.
+    """
 
     first: int
     values: Array  # (samples, table width)
     std: Array  # (samples, table width)
+    axes: int = 1
 
     @classmethod
-    def empty(cls, first: int, floors: int) -> Estimates:
-        nothing = np.empty((0, table_width(floors)))
-        return cls(first, nothing, nothing)
+    def empty(cls, first: int, floors: int, axes: int = 1) -> Estimates:
+        nothing = np.empty((0, table_width(floors, axes)))
+        return cls(first, nothing, nothing, axes)
 
     @classmethod
     def join(cls, blocks: Sequence[Estimates]) -> Estimates:
@@ -54,20 +68,26 @@ class Estimates:
         if len(filled) == 1:
             return filled[0]
         values = np.concatenate([block.values for block in filled])
-        return cls(filled[0].first, values, np.concatenate([block.std for block in filled]))
+        std = np.concatenate([block.std for block in filled])
+        return cls(filled[0].first, values, std, filled[0].axes)
 
     @property
     def floors(self) -> int:
-        return int(self.values.shape[1] - len(TOTAL_FIELDS)) // len(FLOOR_FIELDS)
+        return int(self.values.shape[1] // self.axes - len(TOTAL_FIELDS)) // len(FLOOR_FIELDS)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, name: str) -> Array:
-        """One of ESTIMATE_FIELDS, as a (samples, floors) or (samples,) view."""
+        """One of ESTIMATE_FIELDS, as a (samples, floors) or (samples,) view.
+
+        A spatial building's have one more axis, the last, for [x, y, rotation].
+        """
         if name not in ESTIMATE_FIELDS:
             raise KeyError(f"no field {name!r}; choose from {', '.join(ESTIMATE_FIELDS)}")
         table = self.std if name.endswith("_std") else self.values
+        if self.axes > 1:
+            table = table.reshape(len(table), table.shape[1] // self.axes, self.axes)
         name, floors = name.removesuffix("_std"), self.floors
         if name in TOTAL_FIELDS:
             return table[:, len(FLOOR_FIELDS) * floors + TOTAL_FIELDS.index(name)]
@@ -84,7 +104,7 @@ class Parameters:
     frequency_std: Array
     damping_ratio: Array  # (modes,)
     damping_ratio_std: Array
-    stiffness: Array | None = None  # (storeys,), N/m
+    stiffness: Array | None = None  # (storeys,), N/m; spatial: (storeys, 3), and N m/rad last
     stiffness_std: Array | None = None
     alpha: float | None = None
     alpha_std: float | None = None
@@ -105,6 +125,7 @@ class Progress:
 
     estimates: Estimates
     parameters: list[Parameters] = field(default_factory=list)
+    modes: list[Modes] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,3 +147,6 @@ class Diagnostics:
     noise: Array | None = None  # (sensors,), the noise std in use
     spectra: Spectra | None = None  # the same object until it changes
     warnings: tuple[str, ...] = ()
+    # What the structure in use rests on: "description" (the start, or for an outline a guess),
+    # "modes" (the tracked modes) or "spectra" (a model that explains the whole spectra).
+    model_source: Literal["description", "modes", "spectra"] = "description"

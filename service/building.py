@@ -91,7 +91,7 @@ class Channel(Sensor, _NoFlags):
 
     def in_si(self) -> Sensor:
         noise = self.noise and self.noise * si_factor(self.unit, self.quantity)
-        return Sensor(name=self.name, quantity=self.quantity, floor=self.floor, noise=noise)
+        return Sensor(**self.model_dump(include=set(Sensor.model_fields)) | {"noise": noise})
 
 
 class AlarmLimits(_NoFlags):
@@ -142,7 +142,7 @@ class Retention(_NoFlags):
 
 
 class Building(Setup):
-    """One horizontal direction of a building."""
+    """A building: one horizontal direction of it or, with a plan, the whole."""
 
     id: str = Field(pattern=ID_PATTERN, description="Letters, digits, '.', '_' and '-'")
     name: str | None = Field(None, max_length=200, description="Shown in place of the id")

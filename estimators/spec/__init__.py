@@ -3,7 +3,13 @@
 from estimators.spec.common import MAX_FLOORS, MAX_SAMPLE_RATE, MAX_SENSORS, Spec
 from estimators.spec.damping import Damping, Dashpots, MatrixDamping, ModalDamping, Rayleigh
 from estimators.spec.setup import Loads, Quantity, Sensor, Setup
-from estimators.spec.structure import MatrixStructure, ModalStructure, ShearStructure, Structure
+from estimators.spec.structure import (
+    MatrixStructure,
+    ModalStructure,
+    OutlineStructure,
+    ShearStructure,
+    Structure,
+)
 
 __all__ = [
     "MAX_FLOORS",
@@ -16,6 +22,7 @@ __all__ = [
     "MatrixStructure",
     "ModalDamping",
     "ModalStructure",
+    "OutlineStructure",
     "Quantity",
     "Rayleigh",
     "Sensor",

@@ -3,11 +3,20 @@
 from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 MAX_FLOORS = 256
 MAX_SENSORS = 512
 MAX_SAMPLE_RATE = 100_000.0
+MAX_DOFS = 3 * MAX_FLOORS
+
+
+def _flatten_triples(values: object) -> object:
+    """A spatial building's values may be grouped by floor, as [x, y, rotation]."""
+    if isinstance(values, list) and all(isinstance(v, list) and len(v) == 3 for v in values):
+        return [value for triple in values for value in triple]
+    return values
+
 
 # Wide enough for a table-top model and a tower, narrow enough that products cannot overflow.
 Positive = Annotated[float, Field(ge=1e-9, le=1e18)]
@@ -16,8 +25,13 @@ Number = Annotated[float, Field(ge=-1e18, le=1e18)]
 Ratio = Annotated[float, Field(ge=0, lt=1, description="Share of critical: 0.02 is 2%")]
 
 PerFloor = Annotated[list[Positive], Field(min_length=1, max_length=MAX_FLOORS)]
-Row = Annotated[list[Number], Field(min_length=1, max_length=MAX_FLOORS)]
-Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_FLOORS)]
+PerDof = Annotated[
+    list[Positive], Field(min_length=1, max_length=MAX_DOFS), BeforeValidator(_flatten_triples)
+]
+Row = Annotated[
+    list[Number], Field(min_length=1, max_length=MAX_DOFS), BeforeValidator(_flatten_triples)
+]
+Matrix = Annotated[list[Row], Field(min_length=1, max_length=MAX_DOFS)]
 
 
 class Spec(BaseModel):
@@ -31,10 +45,15 @@ def check_length(name: str, found: int, wanted: int, each: str = "floor") -> Non
         raise ValueError(f"{name} has {found} entries; give one for each {each} ({wanted})")
 
 
-def check_matrix(name: str, rows: list[list[float]], floors: int, *, definite: bool) -> None:
+def check_matrix(
+    name: str, rows: list[list[float]], floors: int, *, definite: bool, axes: int = 1
+) -> None:
     """Refuse a matrix that is not square, symmetric and positive (semi)definite."""
-    if len(rows) != floors or any(len(row) != floors for row in rows):
-        raise ValueError(f"{name} must be {floors} by {floors}: a row and a column for each floor")
+    size = floors * axes
+    if len(rows) != size or any(len(row) != size for row in rows):
+        each = "each floor" if axes == 1 else "x, y and rotation of each floor, floor after floor"
+        hint = ", or add structure.plan" if axes == 1 and len(rows) == 3 * floors else ""
+        raise ValueError(f"{name} must be {size} by {size}: a row and a column for {each}{hint}")
     matrix = np.array(rows)
     skew = abs(matrix - matrix.T)
     # Exports from design programs are rounded to about six digits.

@@ -45,8 +45,10 @@ class MatrixDamping(Spec):
 Damping = Annotated[Rayleigh | ModalDamping | Dashpots | MatrixDamping, Field(discriminator="type")]
 
 
-def check_damping(damping: Damping, floors: int) -> None:
+def check_damping(damping: Damping, floors: int, axes: int = 1) -> None:
     if isinstance(damping, Dashpots):
+        if axes > 1:
+            raise ValueError("dashpots have no direction; give a spatial building's as a matrix")
         check_length("damping.coefficients", len(damping.coefficients), floors, "storey")
     elif isinstance(damping, MatrixDamping):
-        check_matrix("damping.matrix", damping.matrix, floors, definite=False)
+        check_matrix("damping.matrix", damping.matrix, floors, definite=False, axes=axes)

@@ -1,17 +1,25 @@
 """Everything an estimator is told about a building."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from estimators.dynamics import Dynamics
 from estimators.spec.common import MAX_FLOORS, MAX_SAMPLE_RATE, MAX_SENSORS, Spec
 from estimators.spec.structure import Structure
 
 Quantity = Literal["acceleration", "velocity", "displacement", "drift"]
+Direction = Literal["x", "y", "z"] | Annotated[float, Field(ge=-360, le=360)]
 Floor = Annotated[int, Field(ge=0, le=MAX_FLOORS)]
 
 
@@ -22,10 +30,34 @@ class Sensor(Spec):
     quantity: Quantity
     floor: Floor = Field(description="0 is the ground; for drift, the floor above the storey")
     noise: float | None = Field(None, ge=1e-15, le=1e12, description="Std; learned when absent")
+    direction: Direction | None = Field(
+        None,
+        description='"x", "y", "z" for a vertical channel, or degrees counter-clockwise from x',
+    )
+    position: list[Annotated[float, Field(ge=-2000, le=2000)]] | None = Field(
+        None, min_length=2, max_length=2, description="[x, y] from the plan's centre, m"
+    )
+
+    @field_validator("direction", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        """A union would give an error for each of its members."""
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError('give "x", "y", "z", or degrees from -360 to 360') from None
+
+    @property
+    def angle(self) -> float | None:
+        """Radians counter-clockwise from x, from 0 up to 2π. None for a vertical channel."""
+        direction = self.direction or 0.0
+        if isinstance(direction, str):
+            return {"x": 0.0, "y": math.pi / 2, "z": None}[direction]
+        return math.radians(direction % 360)
 
     @model_validator(mode="after")
     def _ground_is_acceleration(self) -> Self:
-        if self.floor == 0 and self.quantity != "acceleration":
+        if self.floor == 0 and self.quantity != "acceleration" and self.angle is not None:
             raise ValueError(
                 f"sensor {self.name!r} measures {self.quantity} on floor 0, the ground, where "
                 "only acceleration can be used; floors count from 1"
@@ -59,13 +91,43 @@ class Setup(Spec):
                 )
         if all(sensor.floor == 0 for sensor in self.sensors):
             raise ValueError("every sensor is on the ground; add one on a floor")
+        horizontal = [self.sensors[column] for column in self.horizontal]
+        if not any(sensor.floor for sensor in horizontal):
+            raise ValueError("every sensor on a floor is vertical; add a horizontal one")
+        self._check_places(horizontal)
         loaded = self.loads.floors if self.loads else []
         if len(set(loaded)) < len(loaded) or not all(1 <= floor <= floors for floor in loaded):
             raise ValueError(f"loads.floors must be different floors from 1 to {floors}")
-        if not loaded and self.loads and all(sensor.floor for sensor in self.sensors):
+        if not loaded and self.loads and all(sensor.floor for sensor in horizontal):
             raise ValueError("loads.floors is empty, so a sensor on floor 0 must measure the input")
         self._check_time_scales()
         return self
+
+    def _check_places(self, horizontal: list[Sensor]) -> None:
+        plan = self.structure.plan
+        if plan is None:
+            aimed = [sensor for sensor in horizontal if sensor.direction is not None]
+            for sensor in aimed:
+                if sensor.angle != aimed[0].angle:
+                    raise ValueError(
+                        f"sensors {aimed[0].name!r} and {sensor.name!r} point different ways, but "
+                        "a building without structure.plan has one direction; add the plan, or "
+                        "turn an opposite sensor round with a negative scale"
+                    )
+            return
+        for sensor in horizontal:
+            if sensor.direction is None:
+                raise ValueError(
+                    f"sensor {sensor.name!r} needs a direction, because the structure has a plan"
+                )
+            # A floor need not be a rectangle about its centre, so there is a margin.
+            if any(
+                abs(at) > 0.75 * size for at, size in zip(sensor.position or (), plan, strict=False)
+            ):
+                raise ValueError(
+                    f"sensor {sensor.name!r} is at {sensor.position}, outside the plan of "
+                    f"{plan[0]:g} by {plan[1]:g} m; measure its position from the plan's centre"
+                )
 
     def _check_time_scales(self) -> None:
         first = self.dynamics.frequencies[0]
@@ -83,7 +145,13 @@ class Setup(Spec):
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.structure)
+        """As described. For an outline, what is assumed until there are data."""
+        return Dynamics.of(self.structure, self.sample_rate)
+
+    @property
+    def horizontal(self) -> list[int]:
+        """The columns of the sensors that are not vertical, which are those that are used."""
+        return [column for column, sensor in enumerate(self.sensors) if sensor.angle is not None]
 
     @property
     def loaded_floors(self) -> list[int]:

@@ -1,0 +1,54 @@
+"""The outline's model against closed forms, and its slopes against finite differences."""
+
+import numpy as np
+import pytest
+
+from estimators.dynamics import solve_modes
+from estimators.geometry import lumped_masses
+from estimators.wall_frame import WallFrame
+
+
+def frequencies(model, masses, theta):
+    return solve_modes(np.diag(masses), model.members(theta).matrix)[0] / (2 * np.pi)
+
+
+def uniform(bending, floors=60):
+    masses = np.full(floors, 1e5)
+    model = WallFrame(np.full(floors, 3.0), masses, 0.5)
+    theta = np.zeros(model.size)
+    theta[:floors] = -np.log(np.linspace(1, 0.6, floors))
+    theta[model.form] = bending, 15, 15
+    return model, masses, theta
+
+
+def test_the_assumed_building_has_the_assumed_frequency():
+    masses = np.full(7, 2e5)
+    model = WallFrame(np.linspace(5, 3, 7), masses, 1.7)
+    assert frequencies(model, masses, np.zeros(model.size))[0] == pytest.approx(1.7)
+
+
+@pytest.mark.parametrize(("bending", "ratios"), [(-20, [3, 5]), (20, [6.267, 17.55])])
+def test_its_ends_are_the_shear_beam_and_the_cantilever(bending, ratios):
+    found = frequencies(*uniform(bending))
+    assert found[1:3] / found[0] == pytest.approx(ratios, rel=0.005)
+
+
+def test_a_frames_storey_stiffness_is_its_springs():
+    model, _, theta = uniform(-25, floors=5)
+    matrix = model.members(theta).matrix
+    assert model.storey_stiffness(theta)[0][1:] == pytest.approx(-matrix.diagonal(1), rel=1e-5)
+
+
+@pytest.mark.parametrize("plan", [None, [30, 20]])
+def test_slopes_match_finite_differences(plan):
+    rng = np.random.default_rng(1)
+    model = WallFrame(rng.uniform(3, 5, 4), lumped_masses(rng.uniform(1e5, 2e5, 4), 4, plan), 2.0)
+    theta = rng.normal(0, 0.3, model.size)
+    members, (_, jacobian) = model.members(theta), model.storey_stiffness(theta)
+    scaled = members.weights.toarray() * members.stiffness
+    slopes = [(members.strains * row) @ members.strains.T for row in scaled] + members.by_placement
+    for step, slope, column in zip(1e-5 * np.eye(model.size), slopes, jacobian.T, strict=True):
+        above, below = (model.members(theta + sign * step).matrix for sign in (1, -1))
+        np.testing.assert_allclose((above - below) / 2e-5, slope, atol=1e-7 * abs(above).max())
+        above, below = (model.storey_stiffness(theta + sign * step)[0] for sign in (1, -1))
+        np.testing.assert_allclose(np.log(above / below) / 2e-5, column, atol=1e-6)
