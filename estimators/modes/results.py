@@ -21,6 +21,7 @@ class Mode:
     shape: Array
     shape_std: float  # of one entry of `shape`
     amplitude: float  # m, rms, of the mode's motion where `shape` is 1
+    shape_stds: Array | None = None  # (sensors,), of each entry; `shape_std` is their rms
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,122 @@
+"""The recent samples at a cascade of rates, each a quarter of the one before.
+
+A band is searched for modes between 0.1 and 0.4 of its own rate, so every mode is analysed at
+2.5 to 10 samples a period, whatever the sensors' rate.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from estimators.arrays import Array
+from estimators.state import State
+
+FACTOR = 4
+LOW, HIGH = 0.09, 0.42  # cycles a sample; neighbouring bands overlap, so that no mode is between
+_CHUNK = 512  # rows that are sealed together
+_REACH = 24 * FACTOR  # the low-pass filter is flat to 0.4 of the new rate and 80 dB down from 0.6
+_TAPS = np.sinc(np.arange(-_REACH // 2, _REACH // 2 + 1) / FACTOR) * np.kaiser(_REACH + 1, 8)
+_TAPS /= _TAPS.sum()
+
+
+def bridged(samples: Array) -> Array:
+    """(rows, channels), with straight lines across missing samples. An empty channel stays so."""
+    missing = np.isnan(samples)
+    if not missing.any():
+        return samples
+    filled = samples.copy()
+    for channel in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+        gaps, kept = np.flatnonzero(missing[:, channel]), np.flatnonzero(~missing[:, channel])
+        filled[gaps, channel] = np.interp(gaps, kept, samples[kept, channel])
+    return filled
+
+
+class Band:
+    """A window of at most `capacity` rows, and the filter that feeds the next band.
+
+    Sealed rows are held in half precision about their chunk's middle, which adds noise 70 dB
+    below the signal. A row of NaN stands for a gap of any length.
+    """
+
+    def __init__(self, step: int, channels: int, capacity: int) -> None:
+        self.step = step  # of the sensors' samples to a row
+        self.capacity = capacity
+        self._nothing = np.empty((0, channels))
+        self.clear()
+
+    def clear(self) -> None:
+        self._sealed: dict[int, tuple[Array, Array]] = {}  # rows; their offset and scale
+        self._open = self._tail = self._nothing
+        self.rows = 0  # ever added
+        self.first = 0  # the first row that still describes the structure
+        self.resumed = 0  # the first row after the latest long gap
+        self.analysed = 0  # `rows` at the latest analysis
+
+    @property
+    def length(self) -> int:
+        return min(self.rows - self.first, self.capacity)
+
+    def extend(self, samples: Array) -> Array:
+        """Add (rows, channels). Returns the rows that they give the next band."""
+        self._keep(samples)
+        raw = np.concatenate([self._tail, samples])
+        count = max(0, (len(raw) - _REACH - 1) // FACTOR + 1)
+        self._tail = raw[count * FACTOR :].copy()
+        if not count:
+            return self._nothing
+        filled = bridged(raw)
+        slower: Array = _TAPS @ sliding_window_view(filled, _REACH + 1, axis=0)[::FACTOR].mT
+        if filled is not raw:
+            centres = raw[(_REACH - FACTOR) // 2 :][: count * FACTOR]
+            slower[np.isnan(centres).reshape(count, FACTOR, -1).all(axis=1)] = np.nan
+        return slower
+
+    def interrupt(self, long: bool) -> None:
+        self._tail = self._nothing
+        if self.rows and not (len(self._open) and np.isnan(self._open[-1]).all()):
+            self._keep(np.full((3, self._nothing.shape[1]), np.nan))  # too many to be bridged
+        if long:
+            self.resumed = self.analysed = self.rows
+
+    def window(self, length: int) -> Array:
+        """(length, channels): the latest rows."""
+        start = (self.rows - length) // _CHUNK
+        parts = [
+            rows * scale + offset
+            for number, (rows, (offset, scale)) in self._sealed.items()
+            if number >= start
+        ]
+        return np.concatenate([*parts, self._open])[-length:]
+
+    def _keep(self, samples: Array) -> None:
+        if not self.capacity:
+            return
+        number = self.rows // _CHUNK
+        self.rows += len(samples)
+        rows = np.concatenate([self._open, samples])
+        while len(rows) >= _CHUNK:
+            chunk, rows = rows[:_CHUNK], rows[_CHUNK:]
+            low, high = np.fmin.reduce(chunk), np.fmax.reduce(chunk)
+            offset, scale = (high + low) / 2, np.fmax(high - low, 1e-100) / 1e4
+            packed = ((chunk - offset) / scale).astype(np.float16)
+            self._sealed[number] = packed, np.array([offset, scale])
+            number += 1
+        self._open = rows.copy()
+        for old in [old for old in self._sealed if (old + 1) * _CHUNK <= self.rows - self.length]:
+            del self._sealed[old]
+
+    def save(self) -> State:
+        state = {"open": self._open, "tail": self._tail}
+        for name in ("rows", "first", "resumed", "analysed"):
+            state[name] = np.array(getattr(self, name))
+        for number, (rows, scale) in self._sealed.items():
+            state[f"chunk{number}"], state[f"scale{number}"] = rows, scale
+        return state
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._open, self._tail = state["open"], state["tail"]
+        for name in ("rows", "first", "resumed", "analysed"):
+            setattr(self, name, int(state[name]))
+        numbers = sorted(int(name[5:]) for name in state if name.startswith("chunk"))
+        self._sealed = {n: (state[f"chunk{n}"], state[f"scale{n}"]) for n in numbers}

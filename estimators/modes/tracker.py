@@ -1,0 +1,224 @@
+"""Track a building's modes live, from its samples alone."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.modes.analysis import Analysis, analyse
+from estimators.modes.bands import FACTOR, HIGH, Band
+from estimators.modes.results import Modes, Stabilisation
+from estimators.modes.saved import restore_modes, save_modes
+from estimators.modes.sensors import Layout
+from estimators.modes.tracks import MEMORY, Tracks
+from estimators.modes.window import MIN_ROWS
+from estimators.spec import Setup
+from estimators.state import State, branch, nest
+
+# Seconds of samples at which to publish, and from then on every _INTERVAL. They are round
+# numbers, so that a record of whole minutes is published at its end.
+_EARLY = (5, 10, 20, 30, 45, 60, 90, 120, 180, 240, 300)
+_INTERVAL = 120
+_LONG_GAP = 600.0  # s, after which the temperature, and so the frequencies, may be different
+_PIECE, _PIECES = 128, 16  # samples that are saved as one array; pieces that are filtered at once
+_ENOUGH_ROWS = 1024  # with fewer since a long gap, those from before it still help
+_CLOCKS = ("count", "age", "next")
+
+
+class ModeTracker:
+    """Results depend on the samples alone, not on their blocks or on saving and restoring."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._rate, self._sensors = setup.sample_rate, len(setup.sensors)
+        self._layout = Layout.of(setup)
+        columns = len(self._layout.sensors)
+        # The description is trusted only to say that modes above 100 Hz may matter.
+        highest = max(100.0, 30 * float(setup.dynamics.frequencies[0]))
+        most = int(np.clip(2**18 // columns, 2048, 8192))
+        self._bands: list[Band] = []
+        step = 1
+        while step == 1 or MEMORY * self._rate / step >= 2 * MIN_ROWS:
+            rows = int(np.clip(MEMORY * self._rate / step, 2 * MIN_ROWS, most))
+            self._bands.append(Band(step, columns, rows * (self._rate / step < 10 * highest)))
+            step *= FACTOR
+        self._nothing = np.empty((0, self._sensors))
+        self.start_at(0)
+
+    @property
+    def due(self) -> int:
+        """Samples until the next analysis."""
+        return self._next - self._age
+
+    def start_at(self, sample: int) -> None:
+        """Begin afresh, with `sample` as the number of the next sample."""
+        self._count = sample
+        self._tracks = Tracks(len(self._layout.sensors))
+        self.restart()
+
+    def reset(self) -> None:
+        """Forget all that was learned. No id is used twice."""
+        self._tracks.all.clear()
+        self.restart()
+
+    def restart(self) -> None:
+        """The structure has just changed: drop the samples, and keep the modes' identities."""
+        for band in self._bands:
+            band.clear()
+        self._tracks.suspend()
+        self._latest: dict[int, Analysis] = {}
+        self._pieces: list[Array] = []
+        self._open = self._nothing
+        self._schedule(0)
+        self.modes = Modes(max(self._count - 1, 0))
+        self._learned: State | None = None
+        self._saved: tuple[str, State] | None = None
+
+    def advance(self, samples: Array) -> Modes | None:
+        """Take (n, sensors) in SI units, with n <= `due`. Returns new modes, if there are any."""
+        if len(samples) > self.due:
+            raise ValueError(f"{len(samples)} samples were given, but only {self.due} are due")
+        self._count += len(samples)
+        self._age += len(samples)
+        self._open = np.concatenate([self._open, samples])
+        if len(self._open) >= _PIECE:
+            self._seal()
+        if self.due:
+            return None
+        self._filter([*self._pieces, self._open])
+        self._open = self._nothing
+        self._schedule(self._age)
+        return self._publish()
+
+    def skip(self, count: int) -> None:
+        """Pass over a gap of any length."""
+        self._filter([*self._pieces, self._open])
+        self._open = self._nothing
+        self._count += count
+        long = count > _LONG_GAP * self._rate
+        for band in self._bands:
+            band.interrupt(long)
+        if long:
+            self._schedule(0)
+
+    def _schedule(self, age: int) -> None:
+        """`age` counts the samples since the start or the latest long gap."""
+        interval = max(round(_INTERVAL * self._rate), 16)
+        early = (round(seconds * self._rate) for seconds in _EARLY)
+        self._age = age
+        self._next = next(
+            (due for due in early if due > max(age, MIN_ROWS)), (age // interval + 1) * interval
+        )
+
+    def _seal(self) -> None:
+        rest = self._open
+        while len(rest) >= _PIECE:
+            self._pieces.append(rest[:_PIECE].copy())
+            rest = rest[_PIECE:]
+            if len(self._pieces) == _PIECES:
+                self._filter(self._pieces)
+        self._open, self._saved = rest.copy(), None
+
+    def _filter(self, pieces: list[Array]) -> None:
+        rows = np.concatenate(pieces).take(self._layout.sensors, axis=1)
+        rows[np.isinf(rows)] = np.nan
+        for band in self._bands:
+            if len(rows):
+                rows = band.extend(rows)
+        self._pieces, self._saved = [], None
+
+    def _worth_analysing(self, number: int, length: int) -> bool:
+        """A band waits for more that is new if it had no modes, or has six modes below it."""
+        band = self._bands[number]
+        if length < MIN_ROWS or band.rows - band.resumed < MIN_ROWS / 4:
+            return False
+        fresh = (band.rows - band.analysed) / length
+        if number not in self._latest or band.analysed <= max(band.resumed, band.first):
+            return True
+        if sum(track.listed and track.band > number for track in self._tracks.all) >= 6:
+            return (band.rows - band.analysed) * band.step > min(
+                2.5 * _INTERVAL * self._rate, self._age / 2
+            )
+        return fresh > (0.05 if any(t.band == number for t in self._tracks.all) else 0.25)
+
+    def _analyse(self, number: int) -> bool:
+        band = self._bands[number]
+        recent = band.rows - band.resumed
+        length = min(band.length, max(recent, _ENOUGH_ROWS))
+        if not self._worth_analysing(number, length):
+            return False
+        rate, top = self._rate / band.step, HIGH if number else 0.47
+        found = analyse(band.window(length), rate, top, self._layout, max(0, length - recent))
+        if found and found.changed:
+            length = max(length - found.changed, min(length, 2 * MIN_ROWS))
+            band.first = band.rows - length
+            found = analyse(band.window(length), rate, top, self._layout, max(0, length - recent))
+        band.analysed = band.rows
+        self._latest[number] = found = found or Analysis()
+        now = self._count / self._rate
+        self._tracks.update(number, found.candidates, now - length / rate, now)
+        self._tracks.exclude(found.harmonics)
+        return True
+
+    def _publish(self) -> Modes | None:
+        analysed = [self._analyse(number) for number in reversed(range(len(self._bands)))]
+        if not any(analysed):
+            return None
+        now, sensors = self._count / self._rate, self._layout.sensors
+        listed = [track for track in self._tracks.all if track.listed]
+        modes = [track.pooled(now, sensors, self._sensors) for track in listed]
+        bands = [self._latest[number] for number in sorted(self._latest, reverse=True)]
+        tones = np.sort(np.concatenate([band.harmonics for band in bands]))
+        spectrum = np.concatenate([band.spectrum for band in bands])
+        poles = np.concatenate([band.poles for band in bands])
+        seen = [track.frequency for track in listed]
+        spans = [np.ptp(track.sightings[:, :2]) for track in listed]
+        held = max(band.length * band.step for band in self._bands) / self._rate
+        judged = [band.at_noise for band in bands if len(band.spectrum)]
+        self.modes = Modes(
+            sample=self._count - 1,
+            modes=tuple(sorted(modes, key=lambda mode: mode.frequency)),
+            harmonics=tuple(tones[np.diff(tones, prepend=0) > 0.003 * tones].tolist()),
+            seconds=float(max(spans, default=held)),
+            at_noise=not modes and bool(judged) and all(judged),
+            stabilisation=Stabilisation(
+                frequency=spectrum[:, 0].copy(),
+                singular_values=spectrum[
+                    :, 1 : 1 + max(1, spectrum[:, 1:].any(axis=0).sum())
+                ].copy(),
+                pole_frequency=poles[:, 0].copy(),
+                pole_damping_ratio=poles[:, 1].copy(),
+                pole_order=poles[:, 2].astype(np.int64),
+                pole_stable=np.isin(poles[:, 3], seen),
+            ),
+        )
+        self._learned = None
+        return self.modes
+
+    def save(self, prefix: str = "") -> State:
+        """Only the open piece and the clocks are new each time."""
+        if self._learned is None:
+            self._learned = nest("tracks", self._tracks.save())
+            self._learned |= nest("modes", save_modes(self.modes))
+            for number, found in self._latest.items():
+                self._learned |= nest(f"analysis{number}", found.save())
+            self._saved = None
+        if self._saved is None or self._saved[0] != prefix:
+            slow = self._learned | {f"piece{k}": piece for k, piece in enumerate(self._pieces)}
+            for number, band in enumerate(self._bands):
+                slow |= nest(f"band{number}", band.save())
+            self._saved = prefix, {prefix + name: array for name, array in slow.items()}
+        clocks = {prefix + name: np.array(getattr(self, "_" + name)) for name in _CLOCKS}
+        return {**self._saved[1], **clocks, prefix + "open": self._open}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._count, self._age, self._next = (int(state[name]) for name in _CLOCKS)
+        self._open = state["open"]
+        self._pieces = [state[f"piece{k}"] for k in range(_PIECES) if f"piece{k}" in state]
+        self._tracks.restore(branch("tracks", state))
+        self.modes = restore_modes(branch("modes", state))
+        self._latest = {}
+        for number, band in enumerate(self._bands):
+            band.restore(branch(f"band{number}", state))
+            if found := branch(f"analysis{number}", state):
+                self._latest[number] = Analysis.restored(found)
+        self._learned = self._saved = None
