@@ -18,6 +18,7 @@ from pydantic import (
 )
 
 from estimators import Options, Sensor, Setup
+from estimators.derived import Massing
 from estimators.latent.options import LatentForceOptions
 from estimators.results import table_width
 from estimators.spec import MAX_FLOORS, MAX_SENSORS, Spec
@@ -184,9 +185,18 @@ class Building(Setup):
         return {sensor.name: column for column, sensor in enumerate(self.sensors)}
 
     @property
+    def table_width(self) -> int:
+        """The columns of its estimates."""
+        return table_width(self.structure.floors, self.structure.axes)
+
+    @cached_property
+    def massing(self) -> Massing:
+        return Massing.of(self)
+
+    @property
     def max_samples(self) -> int:
         """The most samples that a channel of one packet may hold."""
-        return MAX_RESULT_VALUES // max(table_width(self.structure.floors), len(self.sensors), 40)
+        return MAX_RESULT_VALUES // max(self.table_width, len(self.sensors), 40)
 
     def same_filter(self, other: "Building") -> bool:
         """Whether a running filter can go on unchanged under `other`."""

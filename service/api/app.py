@@ -14,11 +14,12 @@ from service.api import schemas
 from service.api.access import LocalOnly
 from service.api.context import Context
 from service.api.problems import REFUSALS, answer
-from service.api.routes import alarms, buildings, frames, history, live, operations, tokens
+from service.api.routes import alarms, buildings, frames, history, live, modes, operations, tokens
 from service.building import Building
 
 ROUTERS = [
-    m.router for m in (frames, live, buildings, history, alarms, tokens, operations, dashboard)
+    m.router
+    for m in (frames, live, buildings, history, modes, alarms, tokens, operations, dashboard)
 ]
 
 _DESCRIPTION = """

@@ -5,10 +5,10 @@ import io
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 from fastapi.responses import StreamingResponse
 
 from estimators.arrays import Array
+from service.columns import column_names, side_by_side
 from service.store.codec import to_json
 
 Place = TypeVar("Place")
@@ -36,14 +36,10 @@ def _as_text(cell: Any) -> Any:
 
 
 def number_sheet(fields: Mapping[str, Array], floors: Sequence[int] | None = None) -> Sheet:
-    """A column for each field, or for each of its floors. NaN is an empty cell."""
-    header: list[str] = []
-    for name, values in fields.items():
-        numbers = floors or range(1, values.shape[-1] + 1)
-        header += [f"{name}_{n}" for n in numbers] if values.ndim > 1 else [name]
-    table = np.column_stack(list(fields.values())).astype(float)
+    """A column for each field, or for each of its floors and axes. NaN is an empty cell."""
+    table = side_by_side(list(fields.values())).astype(float)
     text = to_json(table)[2:-2].replace(b"],[", b"\r\n").replace(b"null", b"")
-    return Sheet(header, text + b"\r\n" if len(table) else b"")
+    return Sheet(column_names(fields, floors), text + b"\r\n" if len(table) else b"")
 
 
 async def csv_response(

@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from estimators.derived import Massing
 from service.api.metrics import Metrics
 from service.api.problems import Problem
 from service.api.status import current_state
@@ -121,14 +122,21 @@ class Subscription:
                 most = next_page_length(page)
                 results = [feed.recent.get(e.cursor.sequence) or Result(e) for e in page]
             while results:
-                if text := self._encode(results.pop(0)):
+                result = results.pop(0)
+                massing = await self._massing(result.entry) if self._view.derived else None
+                if text := self._encode(result, massing):
                     self._metrics.sent.inc()
                     yield text
 
-    def _encode(self, result: Result) -> str | None:
+    async def _massing(self, entry: Entry) -> Massing | None:
+        if entry.kind != entries.SAMPLES:
+            return None
+        return await self._view.massing(self._store.history, self._id, entry.samples)
+
+    def _encode(self, result: Result, massing: Massing | None) -> str | None:
         self.cursor = result.entry.cursor
         if (encoded := result.encoded.get(self._view)) is None:
-            fields, held = self._fields(result.entry)
+            fields, held = self._fields(result.entry, massing)
             text = fields and to_json({**fields, "cursor": str(self.cursor)}).decode()
             encoded = (text or None, held)
             self._metrics.encoded.inc(bool(text))
@@ -137,12 +145,14 @@ class Subscription:
         text, self._held = encoded
         return text
 
-    def _fields(self, entry: Entry) -> tuple[dict[str, Any] | None, Rows | None]:
+    def _fields(
+        self, entry: Entry, massing: Massing | None
+    ) -> tuple[dict[str, Any] | None, Rows | None]:
         if entry.kind != entries.SAMPLES:
             return {"type": entry.kind.decode(), **entry.fields()}, self._held
         if not len(entry.samples.time):
             return None, self._held
-        rows, held = self._view.thin(self._held, self._view.rows(entry.samples))
+        rows, held = self._view.thin(self._held, self._view.rows(entry.samples, massing))
         return {"type": "estimates", **rows.json_fields()} if len(rows.time) else None, held
 
     async def _skip_gap(self) -> list[str]:
@@ -168,7 +178,8 @@ class Subscription:
             if entry.cursor > cursor:
                 break
             if entry.kind == entries.SAMPLES and len(entry.samples.time):
-                self._held = view.thin(self._held, view.rows(entry.samples))[1]
+                rows = view.rows(entry.samples, await self._massing(entry))
+                self._held = view.thin(self._held, rows)[1]
 
 
 class Feeds:

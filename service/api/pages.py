@@ -1,13 +1,14 @@
 """History, a bounded page at a time."""
 
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.derived import Massing
 from service.api.views import Rows, View
 from service.pipeline.results import MEASURES
 from service.store import entries
@@ -27,7 +28,13 @@ class EstimatesPage:
 
 
 async def estimates_page(
-    stored: AsyncIterator[Entry], view: View, start: float, end: float, limit: int, values: int
+    stored: AsyncIterator[Entry],
+    view: View,
+    start: float,
+    end: float,
+    limit: int,
+    values: int,
+    massing_of: Callable[[Samples], Awaitable[Massing | None]] | None = None,
 ) -> EstimatesPage:
     """At most `limit` rows, and about `values` numbers."""
     page, parts, count = EstimatesPage(), list[Rows](), 0
@@ -48,7 +55,8 @@ async def estimates_page(
         if framed:
             frames.append(samples)
         if inside.any():
-            rows, held = view.thin(held, view.rows(samples).take(inside))
+            massing = await massing_of(samples) if massing_of else None
+            rows, held = view.thin(held, view.rows(samples, massing).take(inside))
             parts.append(rows)
             count += len(rows.time)
             width = rows.values.shape[1] + rows.std.shape[1] + view.frames * len(samples.sensors)

@@ -4,9 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from estimators.results import ESTIMATE_FIELDS, PARAMETER_FIELDS, TOTAL_FIELDS
+from estimators.derived import DERIVED_FIELDS
+from estimators.results import ESTIMATE_FIELDS, PARAMETER_FIELDS
 from estimators.spec import Spec
 from service.building import ID_PATTERN
+from service.columns import WHOLE_BUILDING_FIELDS
 from service.pipeline.results import MEASURES, AlarmKind
 
 Number = float | None
@@ -83,6 +85,7 @@ class Summary(BaseModel):
     name: str | None
     simulated: bool
     floors: int
+    spatial: bool = Field(description="Whether results have a last axis, [x, y, rotation]")
     state: Literal["waiting", "live", "behind", "stale", "failed"]
     last_sample: Number
     last_received: Number
@@ -110,6 +113,50 @@ class Status(Summary):
     stream: dict[str, Any] | None
     baseline: dict[str, Any] | None
     limits: dict[str, Any] | None
+    usable: dict[Literal["modes", "motion", "loads", "stiffness"], bool | None] | None
+    masses_assumed: bool | None
+    notes: list[str] | None
+
+
+class Mode(BaseModel):
+    id: int = Field(description="Stays with the mode while it is followed over time")
+    frequency: float
+    frequency_std: Number
+    damping_ratio: float
+    damping_ratio_std: Number
+    shape: dict[str, Number] = Field(description="By sensor; the largest is 1")
+    shape_std: Number
+    amplitude: Number = Field(description="m, rms, where the shape is 1")
+    building_shape: Series | list[Series] | None = Field(
+        None, description="By floor, from the model's matching mode. Only in the latest modes"
+    )
+
+
+class ModeRow(BaseModel):
+    time: float
+    seconds: float = Field(description="Of samples that the estimate rests on")
+    at_noise: bool
+    modes: list[Mode]
+    harmonics: list[float]
+
+
+class ModeBlock(BaseModel):
+    time: list[float]
+    seconds: list[float]
+    at_noise: list[bool]
+    modes: list[list[Mode]]
+    harmonics: list[list[float]]
+    next: Number
+
+
+class Stabilisation(BaseModel):
+    time: float
+    frequency: Series
+    singular_values: list[Series]
+    pole_frequency: Series
+    pole_damping_ratio: Series
+    pole_order: list[int]
+    pole_stable: list[bool]
 
 
 class Spectra(BaseModel):
@@ -165,7 +212,11 @@ class Access(BaseModel):
 def _row_and_block(
     name: str, names: tuple[str, ...], single: tuple[str, ...], example: Any, **more: Any
 ) -> tuple[type[BaseModel], type[BaseModel]]:
-    row: dict[str, Any] = {n: Number if n.removesuffix("_std") in single else Series for n in names}
+    row: dict[str, Any] = {
+        # A spatial building's have one more axis.
+        n: Number | Series if n.removesuffix("_std") in single else Series | list[Series]
+        for n in names
+    }
     of_row: dict[str, Any] = {n: (kind, None) for n, kind in (row | more).items()}
     of_block: dict[str, Any] = {n: (list[kind], None) for n, (kind, _) in of_row.items()}  # type: ignore[valid-type]
     block_example = {n: [value] for n, value in example.items()} | {"next": None}
@@ -183,8 +234,8 @@ def _row_and_block(
 
 EstimateRow, _Estimates = _row_and_block(
     "Estimate",
-    ESTIMATE_FIELDS,
-    TOTAL_FIELDS,
+    ESTIMATE_FIELDS + DERIVED_FIELDS,
+    WHOLE_BUILDING_FIELDS,
     {"time": 1741262400.04, "load": [3100.0, 4200.0], "base_shear": 7300.0},
 )
 EstimateBlock = create_model("EstimateBlock", __base__=_Estimates, frames=(Frames, None))
@@ -195,7 +246,9 @@ ParameterRow, ParameterBlock = _row_and_block(
     {"time": 1741262400.0, "converged": False, "frequency": [1.55, 4.06]},
     converged=bool,
 )
-_BY_MEASURE: dict[str, Any] = dict.fromkeys(MEASURES, dict[str, list[Number | Series]])
+_BY_MEASURE: dict[str, Any] = dict.fromkeys(
+    MEASURES, dict[str, list[Number | Series | list[Series]]]
+)
 StatisticsBlock = create_model(
     "StatisticsBlock",
     time=list[float],

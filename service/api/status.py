@@ -11,7 +11,16 @@ from service.store.entries import Cursor
 
 BEHIND_SECONDS = 10.0
 _STALE_SECONDS = 60.0  # where the silent-gateway alarm is off
-_FROM_THE_PIPELINE = ("sensors", "model", "stream", "baseline", "limits")
+_FROM_THE_PIPELINE = (
+    "sensors",
+    "model",
+    "stream",
+    "baseline",
+    "limits",
+    "usable",
+    "masses_assumed",
+    "notes",
+)
 
 
 async def survey_of(store: Store, building_id: str) -> Survey:
@@ -26,6 +35,7 @@ def summary(building_id: str, survey: Survey) -> dict[str, Any]:
     return {
         "id": building_id,
         **{name: survey.about[name] for name in ("name", "simulated", "floors")},
+        "spatial": survey.axes > 1,
         "state": _state(survey),
         "last_sample": survey.ledger.last_sample,
         "last_received": survey.last_received,
@@ -56,14 +66,16 @@ async def current_state(
     """All that a new subscriber is told, and the cursor as of which it holds."""
     survey = await survey_of(store, building_id)
     samples = await store.history.latest_samples(building_id, survey.head)
+    massing = await view.massing(store.history, building_id, samples) if samples else None
     try:
-        estimate = samples and view.last_row(samples)
+        estimate = samples and view.last_row(samples, massing)
     except Problem:  # from before a change that added the floors asked for
         estimate = None
     return survey.head, {
         "status": full_status(building_id, survey),
         "estimate": estimate,
         "parameters": survey.parameters,
+        "modes": await store.buildings.modes(building_id),
         "alarms": await store.alarms.with_acknowledgements(building_id, survey.open_alarms),
     }
 

@@ -4,29 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
-from estimators import Estimates
 from estimators.arrays import Array
+from estimators.derived import DERIVED_FIELDS, Massing, derive, field_shape
 from estimators.results import ESTIMATE_FIELDS, FLOOR_FIELDS, TOTAL_FIELDS
 from service.api.problems import Problem
+from service.columns import (
+    WHOLE_BUILDING_FIELDS,
+    as_estimates,
+    column_numbers,
+    floors_and_axes,
+    side_by_side,
+)
 from service.store.codec import to_json
 from service.store.entries import Samples, runs_of
+from service.store.history import History
 
 DEFAULT_FIELDS = (*FLOOR_FIELDS, *TOTAL_FIELDS, "load_std", "displacement_std", "base_shear_std")
 _SHORTEST_RUN = 5  # rows, on average, for which repeating a text is the quicker way
 
 
 class Layout(NamedTuple):
-    """Where the chosen fields lie, for one number of floors."""
+    """Where the chosen fields lie, for one width of table."""
 
-    values: Array  # the columns to take from the full table
+    values: Array  # the columns to take from the full table, which the derived fields follow
     std: Array
-    places: dict[str, slice | int]  # each field's columns among those taken
+    places: dict[str, Array]  # each field's columns among those taken, in a sample's shape
     floors: tuple[int, ...]
     width: int  # of the full table
 
@@ -49,7 +57,7 @@ class Rows(NamedTuple):
 
     def fields(self) -> dict[str, Array]:
         return {"time": self.time} | {
-            name: (self.std if name.endswith("_std") else self.values)[:, place]
+            name: (self.std if name.endswith("_std") else self.values).take(place, axis=1)
             for name, place in self.layout.places.items()
         }
 
@@ -59,11 +67,11 @@ class Rows(NamedTuple):
         counts, fields = lengths.tolist(), dict[str, Any](time=self.time)
         for name, place in self.layout.places.items():
             if not name.endswith("_std"):
-                fields[name] = self.values[:, place].copy()
+                fields[name] = self.values.take(place, axis=1)
             elif _SHORTEST_RUN * len(counts) > len(self.time):
-                fields[name] = self.std[:, place].copy()
+                fields[name] = self.std.take(place, axis=1)
             else:
-                runs = [(to_json(std[i, place]) + b",") * count for i, count in enumerate(counts)]
+                runs = [(to_json(std[i][place]) + b",") * count for i, count in enumerate(counts)]
                 fields[name] = orjson.Fragment(b"[%s]" % b"".join(runs)[:-1])
         return fields
 
@@ -78,7 +86,7 @@ class View:
     @classmethod
     def parse(cls, fields: str | None, floors: str | None, rate: float | None = None) -> View:
         names = _words(fields) or list(DEFAULT_FIELDS)
-        known = (*ESTIMATE_FIELDS, "all", "frames", "time")
+        known = (*ESTIMATE_FIELDS, *DERIVED_FIELDS, "all", "frames", "time")
         if unknown := next((name for name in names if name not in known), None):
             detail = f"there is no field {unknown[:80]!r}; choose from {', '.join(known)}"
             raise Problem("invalid", detail, "fields")
@@ -86,19 +94,39 @@ class View:
             raise Problem("invalid", "give floors as numbers, such as floors=1,5,10", "floors")
         # In one order, so that subscribers who ask for the same share an encoding.
         chosen = tuple(name for name in ESTIMATE_FIELDS if name in names or "all" in names)
+        chosen += tuple(name for name in DERIVED_FIELDS if name in names)
         numbers = tuple(dict.fromkeys(map(int, _words(floors))))
         return cls(chosen, numbers or None, rate, "frames" in names)
+
+    @cached_property
+    def derived(self) -> tuple[str, ...]:
+        return tuple(name for name in self.fields if name in DERIVED_FIELDS)
+
+    def check(self, width: int) -> None:
+        """Refuse a field that the building, as it is described now, cannot have."""
+        corners = any(name.startswith("corner_drift") for name in self.derived)
+        if corners and floors_and_axes(width)[1] == 1:
+            detail = "corner_drift needs a spatial building; use drift, or give structure.plan"
+            raise Problem("invalid", detail, "fields")
+
+    async def massing(self, history: History, building_id: str, samples: Samples) -> Massing | None:
+        """What `rows` needs for the derived fields, if any are chosen."""
+        return await history.massing(building_id, samples) if self.derived else None
 
     def layout(self, width: int) -> Layout:
         return _layout(self.fields, self.floors, width)
 
-    def rows(self, samples: Samples) -> Rows:
-        layout = self.layout(samples.values.shape[1])
-        std = samples.std_runs.take(layout.std, axis=1).repeat(samples.run_lengths, axis=0)
-        return Rows(layout, samples.time, samples.values.take(layout.values, axis=1), std)
+    def rows(self, samples: Samples, massing: Massing | None = None) -> Rows:
+        values, std = samples.values, samples.std_runs
+        layout = self.layout(values.shape[1])
+        if self.derived:
+            values = _extended(values, _of_kind(self.derived, std=False), massing)
+            std = _extended(std, _of_kind(self.derived, std=True), massing)
+        std = std.take(layout.std, axis=1).repeat(samples.run_lengths, axis=0)
+        return Rows(layout, samples.time, values.take(layout.values, axis=1), std)
 
-    def last_row(self, samples: Samples) -> dict[str, Any]:
-        return {name: column[-1] for name, column in self.rows(samples).fields().items()}
+    def last_row(self, samples: Samples, massing: Massing | None = None) -> dict[str, Any]:
+        return {name: column[-1] for name, column in self.rows(samples, massing).fields().items()}
 
     def spans(self, time: Array) -> Array:
         """Number the spans that each give two rows. They are fixed in time, not by the packets."""
@@ -115,6 +143,22 @@ class View:
         thinned = _extremes(rows, starts)
         complete = len(thinned.time) - min(len(spans) - starts[-1], 2)
         return thinned.take(slice(complete)), thinned.take(slice(complete, None))
+
+
+def _of_kind(names: Sequence[str], *, std: bool) -> list[str]:
+    return [name for name in names if name.endswith("_std") == std]
+
+
+def _extended(table: Array, names: Sequence[str], massing: Massing | None) -> Array:
+    """Values or stds, with those of derived fields after them. NaN where they cannot be had."""
+    estimates, parts = as_estimates(table, table), [table]
+    for name in names:
+        if massing is None or (name.startswith("corner_drift") and estimates.axes == 1):
+            shape = field_shape(name, estimates.floors, estimates.axes)
+            parts.append(np.full((len(table), *shape), np.nan))
+        else:
+            parts.append(derive(estimates, massing, [name])[name])
+    return side_by_side(parts).astype(table.dtype, copy=False)
 
 
 def _extremes(rows: Rows, starts: Array) -> Rows:
@@ -138,22 +182,23 @@ def _extremes(rows: Rows, starts: Array) -> Rows:
 
 @lru_cache(maxsize=256)
 def _layout(fields: tuple[str, ...], floors: tuple[int, ...] | None, width: int) -> Layout:
-    numbers = np.arange(width)[None]
-    columns = Estimates(0, numbers, numbers)
-    floors = floors or tuple(range(1, columns.floors + 1))
-    if min(floors) < 1 or max(floors) > columns.floors:
-        raise Problem("invalid", f"this building's floors are 1 to {columns.floors}", "floors")
+    top, _ = floors_and_axes(width)
+    floors = floors or tuple(range(1, top + 1))
+    if min(floors) < 1 or max(floors) > top:
+        raise Problem("invalid", f"this building's floors are 1 to {top}", "floors")
+    derived = [name for name in fields if name in DERIVED_FIELDS]
+    columns = column_numbers(width, _of_kind(derived, std=False))
+    columns |= column_numbers(width, _of_kind(derived, std=True))
     values: list[int] = []
     std: list[int] = []
-    places: dict[str, slice | int] = {}
+    places: dict[str, Array] = {}
     for name in fields:
-        taken, found = std if name.endswith("_std") else values, columns[name][0]
-        if found.ndim:
-            places[name] = slice(len(taken), len(taken) + len(floors))
-            taken.extend(found[floor - 1] for floor in floors)
-        else:
-            places[name] = len(taken)
-            taken.append(int(found))
+        taken = std if name.endswith("_std") else values
+        found = columns[name if name in derived else name.removesuffix("_std")]
+        if not name.startswith(WHOLE_BUILDING_FIELDS):
+            found = found[np.array(floors) - 1]
+        places[name] = len(taken) + np.arange(found.size).reshape(found.shape)
+        taken += found.ravel().tolist()
     return Layout(np.array(values, dtype=int), np.array(std, dtype=int), places, floors, width)
 
 

@@ -12,6 +12,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("records", type=Path, metavar="RECORD", nargs="+", help="Files of samples")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="Folder for results")
     parser.add_argument("--format", choices=("csv", "npz"), default="csv", help="Default: csv")
+    parser.add_argument(
+        "--fields",
+        default="",
+        help="Add these to the estimates, separated by commas: storey_shear, base_moment, "
+        "corner_drift",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -21,13 +27,20 @@ def run(args: argparse.Namespace) -> None:
 
     building = load_building(args.building)
     with progress_bar("Replaying") as progress:
-        summary = replay(building, args.records, args.out, args.format, progress)
+        fields = args.fields.replace(",", " ").split()
+        summary = replay(building, args.records, args.out, args.format, progress, fields)
     print(f"{summary['rows']} estimates are in {args.out}; open {args.out / 'report.html'}")
     for finding in _findings(summary):
         print(f"  {finding}")
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    if modes := summary["modes"]:
+        yield "Modes: " + ", ".join(f"{mode['frequency']:.4g}" for mode in modes) + " Hz."
+    if harmonics := summary["harmonics"]:
+        yield "Harmonics: " + ", ".join(f"{hertz:.4g}" for hertz in harmonics) + " Hz."
+    if summary["masses_assumed"]:
+        yield "The masses are assumed: loads and stiffness scale with that assumption."
     if not summary["static_observed"]:
         yield "The static load is not observed: loads and displacements are the dynamic part only."
     if not summary["converged"]:

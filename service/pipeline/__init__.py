@@ -3,7 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from service.pipeline.results import Alarm, Block, Frames, ParameterRow, Results, Statistics
+from service.pipeline.results import (
+    Alarm,
+    Block,
+    Frames,
+    ModeRow,
+    ParameterRow,
+    Results,
+    Statistics,
+)
 
 if TYPE_CHECKING:
     from service.pipeline.chain import EstimationError
@@ -14,6 +22,7 @@ __all__ = [
     "Block",
     "EstimationError",
     "Frames",
+    "ModeRow",
     "ParameterRow",
     "Pipeline",
     "Results",

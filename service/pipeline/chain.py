@@ -8,6 +8,7 @@ import numpy as np
 from estimators import Estimates, Parameters, State, create_estimator
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.modes import Modes
 from estimators.state import branch
 from service.building import Building
 from service.pipeline.alarms import Alarms
@@ -15,7 +16,7 @@ from service.pipeline.align import Stretch
 from service.pipeline.align.grid import Grid
 from service.pipeline.clean import Cleaner
 from service.pipeline.motion import all_finite
-from service.pipeline.results import Block, Frames, ParameterRow, Results
+from service.pipeline.results import Block, Frames, ModeRow, ParameterRow, Results
 
 _JOLT_PERIODS = 6  # that a method takes to get over an offset it could not model
 _FORGET_PERIODS = 100  # a gap this long leaves nothing of the motion before it
@@ -43,6 +44,8 @@ class Chain:
         self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
         self._outage = _OUTAGE_SECONDS * building.sample_rate
         self._shift: int | None = None  # grid row less the estimator's count of samples
+        self._sensors = list(building.columns)
+        self.modes_time: float | None = None  # of the latest tracked modes
 
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
         first = stretch.first
@@ -80,10 +83,10 @@ class Chain:
         alarms, arrays = self.alarms.save()
         arrays |= self.cleaner.save()
         arrays |= self.estimator.save_under("estimator/")
-        return {"shift": self._shift, "alarms": alarms}, arrays
+        return {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}, arrays
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
-        self._shift = saved["shift"]
+        self._shift, self.modes_time = saved["shift"], saved.get("modes_time")
         self.alarms.restore(saved["alarms"], state)
         self.cleaner.restore(state)
         self.estimator.restore(branch("estimator", state))
@@ -101,6 +104,8 @@ class Chain:
         self._publish(estimates, grid, results, time[: len(estimates)].copy() if prompt else None)
         for parameters in progress.parameters:
             self._publish_parameters(parameters, grid, results)
+        for modes in progress.modes:
+            self._publish_modes(modes, grid, results)
         if eventful:
             last = first + len(cleaned) - 1
             results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(last))
@@ -109,14 +114,21 @@ class Chain:
         return len(cleaned)
 
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
-        # A method that has lost its way must not take the checks with it.
-        frequency = float(self.estimator.parameters.frequency[0])
-        frequency = min(max(self._frequency / 4, frequency), 4 * self._frequency)
+        frequency = self._first_frequency()
         self.alarms.motion.tune(frequency)
         if self.cleaner.end_round(frequency):
             self._interrupt(row, self._forget, grid, results)
             self._relearn(grid.time(row - 1), results)
         results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))
+
+    def _first_frequency(self) -> float:
+        """The measured one, until the data have fixed the model: its start may be far off."""
+        parameters, tracked = self.estimator.parameters, self.estimator.modes.modes
+        known = float(tracked[0].frequency) if tracked else self._frequency
+        if tracked and not parameters.converged:
+            return known
+        # A method that has lost its way must not take the checks with it.
+        return min(max(known / 4, float(parameters.frequency[0])), 4 * known)
 
     def _relearn(self, time: float, results: Results) -> None:
         self.estimator.relearn()
@@ -147,12 +159,17 @@ class Chain:
     def _publish_parameters(self, parameters: Parameters, grid: Grid, results: Results) -> None:
         assert self._shift is not None
         row = ParameterRow(grid.time(parameters.sample + self._shift), parameters)
-        if not np.isfinite(np.hstack(list(parameters.fields().values()))).all():
+        if not all(np.isfinite(value).all() for value in parameters.fields().values()):
             raise self._failure("gave a parameter that is not finite", row.time)
         results.parameters.append(row)
         # A sensor that may be reversed or loose would pass for damage, or spoil the baseline.
         if not self.cleaner.polarity.undecided:
             results.alarms += self.alarms.on_parameters(row)
+
+    def _publish_modes(self, modes: Modes, grid: Grid, results: Results) -> None:
+        assert self._shift is not None
+        self.modes_time = grid.time(modes.sample + self._shift)
+        results.modes.append(ModeRow(self.modes_time, modes, self._sensors))
 
     def _failure(self, what: str, time: float) -> EstimationError:
         return EstimationError(

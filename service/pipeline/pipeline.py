@@ -9,18 +9,19 @@ import numpy as np
 
 from estimators import Estimator, Parameters, State, StateError
 from estimators.arrays import Array
-from estimators.results import Spectra, table_width
+from estimators.results import Spectra
 from service.building import Building
 from service.packets import Packet
 from service.pipeline.align import Aligner, Stretch
 from service.pipeline.align.storage import restore_aligner, save_aligner
 from service.pipeline.chain import Chain
 from service.pipeline.document import pack, unpack
-from service.pipeline.results import Alarm, Results
+from service.pipeline.results import Alarm, ModeRow, Results
+from service.pipeline.shapes import building_shapes
 from service.pipeline.statistics import Summariser
-from service.pipeline.status import describe
+from service.pipeline.status import describe, is_guess
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks only what has a default
 
 
 class Pipeline:
@@ -29,7 +30,7 @@ class Pipeline:
     def __init__(self, building: Building) -> None:
         self._adopt(building)
         self._aligner, self._chain = Aligner(building), Chain(building)
-        self._summariser = Summariser(table_width(building.structure.floors))
+        self._summariser = Summariser(building.table_width)
         self.time: float | None = None  # of the last sample processed
         self._fed = 0.0  # when the last new samples arrived
 
@@ -103,9 +104,9 @@ class Pipeline:
         chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building
         results = self._drain()
         results.alarms += self._begin_again(building, chain)
-        if building.structure.floors != self.building.structure.floors:
+        if building.table_width != self.building.table_width:
             results.statistics += self._summariser.close()
-            self._summariser = Summariser(table_width(building.structure.floors))
+            self._summariser = Summariser(building.table_width)
             self._summariser.not_before = self._aligner.grid.not_before
         self._adopt(building)
         return results
@@ -135,6 +136,18 @@ class Pipeline:
     @property
     def spectra(self) -> Spectra | None:
         return self._chain.estimator.diagnostics.spectra
+
+    @property
+    def modes(self) -> ModeRow | None:
+        """The latest tracked modes, with the whole building's shape where the model has it."""
+        if self._chain.modes_time is None:
+            return None
+        building, estimator = self.building, self.estimator
+        modes = estimator.modes
+        shapes: list[Array | None] = [None] * len(modes.modes)
+        if modes.modes and not is_guess(building, estimator.diagnostics):
+            shapes = building_shapes(modes.modes, estimator.dynamics, building.sensors)
+        return ModeRow(self._chain.modes_time, modes, list(building.columns), shapes)
 
     def status(self) -> dict[str, Any]:
         return {"time": self.time, **describe(self.building, self._aligner, self._chain)}
@@ -222,7 +235,7 @@ def _read_document(state: Mapping[str, Array]) -> dict[str, Any]:
     if "pipeline" not in state:
         raise StateError("this is not a pipeline's state")
     document: dict[str, Any] = unpack(state["pipeline"])
-    if document["version"] != FORMAT_VERSION:
+    if document["version"] not in range(1, FORMAT_VERSION + 1):
         raise StateError(
             f"the state has format {document['version']} and this release reads "
             f"{FORMAT_VERSION}; upgrade Swayline"

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from estimators import Estimates, Parameters
 from estimators.arrays import Array
+from estimators.modes import Modes
 from estimators.results import ESTIMATE_FIELDS, FLOOR_FIELDS, TOTAL_FIELDS
+from service.columns import as_estimates
 
 AlarmKind = Literal["drift", "comfort", "stiffness", "sensor"]
 MEASURES = ("mean", "rms", "std", "min", "max", "peak")
+MODE_FIELDS = (
+    "id",
+    "frequency",
+    "frequency_std",
+    "damping_ratio",
+    "damping_ratio_std",
+    "shape_std",
+    "amplitude",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +58,42 @@ class ParameterRow:
 
     def fields(self) -> dict[str, Array | float]:
         return {"time": self.time, **self.parameters.fields()}
+
+
+@dataclass(frozen=True, eq=False)
+class ModeRow:
+    """The tracked modes. `time` is that of the last sample used."""
+
+    time: float
+    modes: Modes
+    sensors: list[str]
+    building_shapes: list[Array | None] | None = None  # by mode, where they were looked for
+
+    def fields(self) -> dict[str, Any]:
+        """Ready for JSON."""
+        listed: list[dict[str, Any]] = [
+            {name: number(getattr(mode, name)) for name in MODE_FIELDS} | {"id": int(mode.id)}
+            for mode in self.modes.modes
+        ]
+        for fields, mode in zip(listed, self.modes.modes, strict=True):
+            fields["shape"] = dict(zip(self.sensors, map(number, mode.shape), strict=True))
+        for fields, shape in zip(listed, self.building_shapes or (), strict=False):
+            fields["building_shape"] = None if shape is None else shape.tolist()
+        return {
+            "time": self.time,
+            "seconds": float(self.modes.seconds),
+            "at_noise": bool(self.modes.at_noise),
+            "modes": listed,
+            "harmonics": [float(frequency) for frequency in self.modes.harmonics],
+        }
+
+    def table(self) -> dict[str, Array]:
+        """A row for each mode: `time`, MODE_FIELDS, and `shape` as (modes, sensors)."""
+        modes = self.modes.modes
+        table = {"time": np.full(len(modes), self.time)}
+        for name in (*MODE_FIELDS, "shape"):
+            table[name] = np.array([getattr(mode, name) for mode in modes], dtype=np.float64)
+        return table | {"shape": table["shape"].reshape(len(modes), len(self.sensors))}
 
 
 @dataclass(frozen=True)
@@ -85,7 +135,7 @@ class Statistics:
 
     def fields(self) -> dict[str, Array | float]:
         """`time` (the start), `end`, `samples`, and `load_mean` ... `overturning_moment_peak`."""
-        by_measure = Estimates(0, self.table, self.table)
+        by_measure = as_estimates(self.table, self.table)
         found: dict[str, Array | float] = {"time": self.start, "end": self.end}
         found["samples"] = self.samples
         for name in FLOOR_FIELDS + TOTAL_FIELDS:
@@ -103,9 +153,10 @@ class Results:
     parameters: list[ParameterRow] = field(default_factory=list)
     alarms: list[Alarm] = field(default_factory=list)
     statistics: list[Statistics] = field(default_factory=list)
+    modes: list[ModeRow] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return any((self.blocks, self.frames, self.parameters, self.alarms, self.statistics))
+        return any(vars(self).values())
 
     def extend(self, later: Results) -> None:
         self.blocks += later.blocks
@@ -113,3 +164,9 @@ class Results:
         self.parameters += later.parameters
         self.alarms += later.alarms
         self.statistics += later.statistics
+        self.modes += later.modes
+
+
+def number(value: float | None) -> float | None:
+    """For JSON, which has no NaN."""
+    return float(value) if value is not None and math.isfinite(value) else None

@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+from estimators import Estimator
+from estimators.results import Diagnostics
 from service.building import Building
 from service.pipeline.align import Aligner
 from service.pipeline.align.source import Source
 from service.pipeline.chain import Chain
+from service.pipeline.results import number
 
 _NOTABLE_RATE_ERROR = 1e-3
 
@@ -17,7 +20,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
     sensors = chain.cleaner.report()
     noises = [None] * len(sensors) if diagnostics.noise is None else diagnostics.noise.tolist()
     for sensor, noise in zip(sensors, noises, strict=True):
-        sensor["noise"] = _number(noise)
+        sensor["noise"] = number(noise)
     *drift, comfort = alarms.motion.limits
     return {
         "static_observed": bool(diagnostics.static_observed),
@@ -26,9 +29,13 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
         "model": {
             "method": estimator.method,
             "fits": None if diagnostics.model_fits is None else bool(diagnostics.model_fits),
-            "misfit": _number(diagnostics.misfit),
+            "misfit": number(diagnostics.misfit),
+            "source": diagnostics.model_source,
             "warnings": list(diagnostics.warnings),
         },
+        "usable": _usable(building, estimator, diagnostics),
+        "masses_assumed": _masses_assumed(building),
+        "notes": _notes(building),
         "stream": _stream(building, aligner, diagnostics.model_fits),
         "baseline": alarms.stiffness.baseline,
         "limits": {
@@ -40,8 +47,49 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
     }
 
 
-def _number(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
+def is_guess(building: Building, diagnostics: Diagnostics) -> bool:
+    """Whether the model in use is only what is assumed of an outline."""
+    return building.structure.type == "outline" and diagnostics.model_source == "description"
+
+
+def _usable(
+    building: Building, estimator: Estimator, diagnostics: Diagnostics
+) -> dict[str, bool | None]:
+    """None: it rests on a model that has not been checked against the data."""
+    parameters = estimator.parameters
+    fits = None if diagnostics.model_fits is None else bool(diagnostics.model_fits)
+    if is_guess(building, diagnostics):
+        fits = False
+    return {
+        "modes": bool(estimator.modes.modes),
+        # Motion follows the sensors once the frequencies are right. Loads need the whole model.
+        "motion": diagnostics.model_source != "description" or fits,
+        "loads": fits,
+        "stiffness": parameters.stiffness is not None and bool(parameters.converged) and fits,
+    }
+
+
+def _masses_assumed(building: Building) -> bool:
+    return building.structure.type == "outline" and building.structure.masses is None
+
+
+def _notes(building: Building) -> list[str]:
+    """What holds however well the model fits."""
+    notes = []
+    if _masses_assumed(building):
+        notes.append(
+            "The masses are assumed from the building's size. Loads, internal forces and "
+            "stiffness scale with that assumption, and their bands leave it out. Give "
+            "structure.masses to correct them."
+        )
+    quantities = {building.sensors[column].quantity for column in building.horizontal}
+    if quantities & {"displacement", "drift"}:
+        notes.append(
+            "Residual drift is unknown, except where a displacement or drift sensor measures it."
+        )
+    else:
+        notes.append("Residual drift is unknown: no displacement or drift sensor measures it.")
+    return notes
 
 
 def _stream(building: Building, aligner: Aligner, fits: bool | None) -> dict[str, Any]:

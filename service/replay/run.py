@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from estimators import UnsuitableError
-from estimators.results import table_width
+from estimators.derived import DERIVED_FIELDS
 from service.building import Building
 from service.errors import UserError
 from service.packets import EARLIEST, Packet
@@ -24,8 +24,13 @@ def replay(
     out: Path,
     form: Format = "csv",
     progress: Callable[[float], object] | None = None,
+    fields: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Write the results into `out` and return the summary. On a failure `out` keeps its files."""
+    """Write the results into `out` and return the summary. On a failure `out` keeps its files.
+
+    `fields` names derived fields to add to the estimates, each with its standard deviation.
+    """
+    derived = _with_std(fields, building)
     try:
         pipeline = Pipeline(offline(building))
     except UnsuitableError as error:
@@ -33,7 +38,7 @@ def replay(
     stream = run_records(pipeline, records, progress)
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".replay-", dir=out) as scratch:
-        summary = _write(pipeline, stream, Path(scratch), form)
+        summary = _write(pipeline, stream, Path(scratch), form, derived)
         _move(sorted(Path(scratch).iterdir()), out, records)
     return summary
 
@@ -50,8 +55,18 @@ def run_records(
     pipeline: Pipeline, records: Sequence[Path], progress: Callable[[float], object] | None = None
 ) -> Iterator[Results]:
     """Everything that a pipeline of an `offline` building gives. Headers are checked at once."""
-    rows = min(4096, _BLOCK_VALUES // table_width(pipeline.building.structure.floors))
+    rows = min(4096, _BLOCK_VALUES // pipeline.building.table_width)
     return _run(pipeline, read_packets(pipeline.building, records, rows=rows, progress=progress))
+
+
+def _with_std(fields: Sequence[str], building: Building) -> list[str]:
+    wanted = {name.removesuffix("_std") for name in fields}
+    if unknown := sorted(wanted - set(DERIVED_FIELDS)):
+        choices = ", ".join(DERIVED_FIELDS[::2])
+        raise UserError(f"{unknown[0]!r} is not a field that can be added; choose from {choices}")
+    if "corner_drift" in wanted and building.structure.plan is None:
+        raise UserError("corner_drift needs a spatial building; use drift, or give structure.plan")
+    return [name for name in DERIVED_FIELDS if name.removesuffix("_std") in wanted]
 
 
 def _run(pipeline: Pipeline, packets: Iterable[Packet]) -> Iterator[Results]:
@@ -65,17 +80,17 @@ def _run(pipeline: Pipeline, packets: Iterable[Packet]) -> Iterator[Results]:
 
 
 def _write(
-    pipeline: Pipeline, stream: Iterable[Results], folder: Path, form: Format
+    pipeline: Pipeline, stream: Iterable[Results], folder: Path, form: Format, derived: list[str]
 ) -> dict[str, Any]:
-    outputs, report = Outputs(folder, form), Report(pipeline.building)
+    outputs, report = Outputs(folder, form, pipeline.building, derived), Report(pipeline.building)
     for results in stream:
         outputs.add(results)
         report.add(results)
     if not outputs.rows:
         raise UserError("the records hold no samples")
-    status = pipeline.status()
+    status, modes = pipeline.status(), pipeline.modes
     report.write(folder / "report.html", status, pipeline.spectra)
-    return outputs.close(pipeline.building.id, status)
+    return outputs.close(pipeline.building.id, status, modes)
 
 
 def _move(files: Sequence[Path], out: Path, records: Sequence[Path]) -> None:

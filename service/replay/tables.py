@@ -10,11 +10,12 @@ import numpy as np
 import orjson
 
 from estimators.arrays import Array
+from service.columns import column_names, side_by_side
 
 
 class Table(Protocol):
     def append(self, fields: Mapping[str, Array]) -> None:
-        """Each field is (rows,) or (rows, n), and the fields are the same every time."""
+        """Each field's first axis is the row, and the fields are the same every time."""
 
     def close(self) -> None: ...
 
@@ -27,14 +28,15 @@ class CsvTable:
         path.write_bytes(b"")
 
     def append(self, fields: Mapping[str, Array]) -> None:
-        table = np.ascontiguousarray(np.column_stack(list(fields.values())), dtype=np.float64)
+        table = np.ascontiguousarray(side_by_side(list(fields.values())), dtype=np.float64)
         # JSON's nested lists are the rows but for their brackets, and ten times faster to write.
         text = orjson.dumps(table, option=orjson.OPT_SERIALIZE_NUMPY)
         with self._path.open("ab") as file:
             if not file.tell():
-                names = (name for field in fields.items() for name in _column_names(*field))
-                file.write(",".join(names).encode() + b"\n")
-            file.write(text[2:-2].replace(b"],[", b"\n") + b"\n")
+                file.write(",".join(column_names(fields)).encode() + b"\n")
+            if len(table):
+                rows = text[2:-2].replace(b"],[", b"\n") + b"\n"
+                file.write(rows if np.isfinite(table).all() else rows.replace(b"null", b"nan"))
 
     def close(self) -> None:
         pass
@@ -52,7 +54,7 @@ class NpzTable:
         for name, values in fields.items():
             self._shapes[name] = values.shape[1:]
             with self._part(name).open("ab") as file:
-                file.write(np.ascontiguousarray(values, dtype="<f8").data)
+                file.write(np.ascontiguousarray(values, dtype="<f8").ravel().data)
         self._rows += len(fields["time"])
 
     def close(self) -> None:
@@ -68,7 +70,3 @@ class NpzTable:
 
     def _part(self, name: str) -> Path:
         return self._path.with_suffix(f".{name}")
-
-
-def _column_names(name: str, values: Array) -> list[str]:
-    return [name] if values.ndim == 1 else [f"{name}_{n + 1}" for n in range(values.shape[1])]

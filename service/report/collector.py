@@ -9,8 +9,9 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.design import review
-from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS, Estimates, Spectra, table_width
+from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS, Spectra
 from service.building import Building
+from service.columns import column_numbers
 from service.pipeline.results import Alarm, ParameterRow, Results
 from service.report.page import render
 from service.report.summaries import Envelope, Peaks
@@ -25,9 +26,7 @@ class Report:
     def __init__(self, building: Building) -> None:
         self._building = building
         floors = building.structure.floors
-        numbers = np.arange(table_width(floors))[None]
-        table = Estimates(0, numbers, numbers)
-        self._columns = {name: table[name].ravel() for name in FLOOR_FIELDS + TOTAL_FIELDS}
+        self._columns = {n: c.ravel() for n, c in column_numbers(building.table_width).items()}
         plotted = np.unique(np.ceil(floors * np.arange(1, PLOTTED_FLOORS + 1) / PLOTTED_FLOORS))
         self._signals: list[tuple[str, int]] = [(name, 0) for name in TOTAL_FIELDS]
         self._signals += [(name, int(floor) - 1) for name in FLOOR_FIELDS for floor in plotted]
@@ -35,7 +34,7 @@ class Report:
         self._envelope = Envelope(len(self._signals), 1 / building.sample_rate)
         period = 1 / float(building.dynamics.frequencies[0])
         self._settling = max(period, 0.5, 16 / building.sample_rate)
-        self._peaks = Peaks(table_width(floors), self._settling)
+        self._peaks = Peaks(building.table_width, self._settling)
         self._start: float | None = None
         self._end: float | None = None
         self._parameters: list[ParameterRow] = []

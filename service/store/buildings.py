@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import orjson
 
+from estimators.results import table_width
 from service.store import entries, keys, scripts
 from service.store.bells import Bells
 from service.store.codec import to_json, unpack
@@ -16,6 +17,7 @@ from service.store.database import Database
 from service.store.entries import Cursor
 from service.store.journal import Ledger
 from service.store.keys import keys_of
+from service.store.modes import stabilisation_fields
 
 _SURVEYED = ("about", "head", "ledger", "open", "status", "parameters")
 _COUNTED = ("backlog", "received", "rejected")
@@ -45,6 +47,14 @@ class Survey:
     last_received: float | None
     rejected: int
     worker: str | None
+
+    @property
+    def axes(self) -> int:
+        return int(self.about.get("axes", 1))  # format 1 has only planar buildings
+
+    @property
+    def table_width(self) -> int:
+        return table_width(self.about["floors"], self.axes)
 
 
 class Buildings:
@@ -96,6 +106,14 @@ class Buildings:
             return None
         sensors, arrays = unpack(stored)
         return {"sensors": sensors, **arrays}
+
+    async def modes(self, building_id: str) -> dict[str, Any] | None:
+        stored = await self._field(building_id, "modes")
+        return dict(orjson.loads(stored)) if stored else None
+
+    async def stabilisation(self, building_id: str) -> dict[str, Any] | None:
+        stored = await self._field(building_id, "stabilisation")
+        return stabilisation_fields(stored) if stored else None
 
     async def append(self, building_id: str, revision: str, packet: bytes, limit: int) -> int:
         """Store a packet durably. Returns how many now wait."""

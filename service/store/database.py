@@ -210,7 +210,10 @@ async def _check_format(client: Redis | RedisCluster) -> None:
     found = await client.get(keys.FORMAT)
     if found is None:
         await client.set(keys.FORMAT, keys.FORMAT_VERSION, nx=True)
-    elif int(found) != keys.FORMAT_VERSION:
+    elif int(found) < keys.FORMAT_VERSION:
+        # Its data is read as it stands, but an earlier release would misread what is added now.
+        await client.set(keys.FORMAT, keys.FORMAT_VERSION)
+    elif int(found) > keys.FORMAT_VERSION:
         raise UnusableError(
             f"the stored data has format {int(found)} and this release reads "
             f"{keys.FORMAT_VERSION}; upgrade Swayline"

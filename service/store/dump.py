@@ -55,7 +55,7 @@ async def load(store: Store, records: Iterable[bytes]) -> list[str]:
     try:
         for record in records:
             version, owner, name, kind, *items = _split(record)
-            if version != _FORMAT:
+            if int(version) > keys.FORMAT_VERSION:
                 raise UserError(
                     f"the backup has format {version.decode()} and this release reads "
                     f"{keys.FORMAT_VERSION}; upgrade Swayline"

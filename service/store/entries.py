@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ import numpy as np
 import orjson
 
 from estimators.arrays import Array
+from estimators.derived import Massing
 from service.pipeline.results import ParameterRow, Results
 from service.store.codec import pack, unpack
 
@@ -24,6 +27,7 @@ ACKNOWLEDGED = b"acknowledged"
 # Kinds of result.
 SAMPLES = b"samples"
 PARAMETERS = b"parameters"
+MODES = b"modes"
 ALARM = b"alarm"
 
 # As JSON with every field, this many values stay under the 1 MiB that WebSocket clients take.
@@ -95,15 +99,17 @@ class Samples:
     frame_time: Array
     frames: Array  # (frames, sensors)
     sensors: list[str]
+    massing: str | None = None  # its name among the building's massings; none in format 1
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Samples:
-        sensors, arrays = unpack(data)
-        return cls(sensors=sensors, **arrays)
+        facts, arrays = unpack(data)
+        named = facts if isinstance(facts, dict) else {"sensors": facts}
+        return cls(**arrays, sensors=named["sensors"], massing=named.get("massing"))
 
     def to_bytes(self) -> bytes:
         arrays = dict(vars(self))
-        return pack(arrays.pop("sensors"), arrays)
+        return pack({name: arrays.pop(name) for name in ("sensors", "massing")}, arrays)
 
     @property
     def latest(self) -> float:
@@ -114,7 +120,9 @@ class Samples:
         return np.repeat(self.std_runs, self.run_lengths, axis=0)
 
 
-def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Samples]:
+def samples_of(
+    results: Results, sensors: list[str], dtype: type, massing: str | None = None
+) -> Iterator[Samples]:
     """The estimates and frames, in pieces of bounded size."""
     # Both are cut alike: an entry is listed under one time, which must be near all that it holds.
     width = results.blocks[0].estimates.values.shape[1] if results.blocks else 0
@@ -127,7 +135,7 @@ def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Sa
         frame_time, measured = frame_piece or (_NEVER, _NOTHING)
         std, lengths = runs_of(std)
         values, std, measured = (np.asarray(table, dtype) for table in (values, std, measured))
-        yield Samples(time, values, std, lengths, frame_time, measured, sensors)
+        yield Samples(time, values, std, lengths, frame_time, measured, sensors, massing)
 
 
 def runs_of(rows: Array) -> tuple[Array, Array]:
@@ -152,18 +160,30 @@ def _pieces(blocks: Sequence[tuple[Array, ...]], rows: int) -> Iterator[list[Arr
         yield [column[first : first + rows] for column in columns]
 
 
+def pack_massing(massing: Massing) -> tuple[str, bytes]:
+    """A name that stands for this content and no other, and the content."""
+    payload = pack(None, vars(massing))
+    return hashlib.sha256(payload).hexdigest()[:16], payload
+
+
 def pack_parameters(row: ParameterRow) -> bytes:
-    """One flat array, since a year of rows is kept. A length of -1 marks a single number."""
+    """One flat array, since a year of rows is kept. A length of -1 marks a single number.
+
+    A field with two axes has its shape in place of a length.
+    """
     fields = row.parameters.fields()
-    lengths = {name: np.size(value) if np.ndim(value) else -1 for name, value in fields.items()}
+    shapes = {name: np.shape(value) or (-1,) for name, value in fields.items()}
+    lengths = {name: shape if len(shape) > 1 else shape[0] for name, shape in shapes.items()}
     facts = [row.time, bool(row.parameters.converged), lengths]
-    return pack(facts, {"values": np.hstack(list(fields.values()))})
+    return pack(facts, {"values": np.hstack([np.ravel(value) for value in fields.values()])})
 
 
 def parameter_fields(payload: bytes) -> dict[str, Any]:
     (time, converged, lengths), arrays = unpack(payload)
     fields, at = {"time": time, "converged": converged}, 0
     for name, length in lengths.items():
-        fields[name] = arrays["values"][at] if length < 0 else arrays["values"][at : at + length]
-        at += abs(length)
+        size = math.prod(length) if isinstance(length, list) else abs(length)
+        values = arrays["values"][at : at + size]
+        fields[name] = values[0] if length == -1 else values.reshape(length)
+        at += size
     return fields

@@ -1,24 +1,28 @@
 """Reading results back: entries by cursor, and the long-term rows by time."""
 
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
+from estimators.derived import Massing
 from service.store import entries
 from service.store.codec import unpack
 from service.store.database import Database
 from service.store.entries import Cursor, Entry, Samples
 from service.store.keys import keys_of
+from service.store.modes import mode_fields
 
 Row = dict[str, Any]
 
 _PAGE_BYTES = 1 << 20
 _FIRST_PAGE, _LONGEST_PAGE = 8, 128
+_KEPT_MASSINGS = 256
 
 
 class History:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._massings: dict[str, Massing] = {}  # a name's content never changes
 
     async def page(
         self, building_id: str, after: Cursor, most: int = _FIRST_PAGE, *, captured: bool = False
@@ -51,20 +55,41 @@ class History:
             end, most = f"({entry.cursor}", _FIRST_PAGE
         return None
 
-    async def parameters(self, building_id: str, start: float, end: float) -> AsyncIterator[Row]:
-        """Every recent row, and before the first of those, the trend."""
+    async def massing(self, building_id: str, samples: Samples) -> Massing | None:
+        """The masses and sizes that these samples were estimated with, where they are stored."""
+        if (name := samples.massing) is None:
+            return None
+        if name not in self._massings:
+            stored = await self._database.call("HGET", keys_of(building_id).massings, name)
+            if stored is None:
+                return None
+            if len(self._massings) >= _KEPT_MASSINGS:
+                del self._massings[next(iter(self._massings))]
+            self._massings[name] = Massing(**unpack(stored)[1])
+        return self._massings[name]
+
+    def parameters(self, building_id: str, start: float, end: float) -> AsyncIterator[Row]:
         names = keys_of(building_id)
-        for first in await self._database.call("ZRANGE", names.parameters, 0, 0):
-            recent = entries.parameter_fields(first)["time"]
-            until = min(end, math.nextafter(recent, -math.inf))
-            for key, last in ((names.trend, until), (names.parameters, end)):
-                async for payload in self._between(key, start, last):
-                    yield entries.parameter_fields(payload)
+        return self._rows(names.parameters, names.trend, entries.parameter_fields, start, end)
+
+    def modes(self, building_id: str, start: float, end: float) -> AsyncIterator[Row]:
+        names = keys_of(building_id)
+        return self._rows(names.modes, names.mode_trend, mode_fields, start, end)
 
     async def statistics(self, building_id: str, start: float, end: float) -> AsyncIterator[Row]:
         async for payload in self._between(keys_of(building_id).statistics, start, end):
             (time, until, samples), arrays = unpack(payload)
             yield {"time": time, "end": until, "samples": samples, **arrays}
+
+    async def _rows(
+        self, recent: str, trend: str, read: Callable[[bytes], Row], start: float, end: float
+    ) -> AsyncIterator[Row]:
+        """Every recent row, and before the first of those, the trend."""
+        for first in await self._database.call("ZRANGE", recent, 0, 0):
+            until = min(end, math.nextafter(read(first)["time"], -math.inf))
+            for key, last in ((trend, until), (recent, end)):
+                async for payload in self._between(key, start, last):
+                    yield read(payload)
 
     async def _between(self, key: str, start: float, end: float) -> AsyncIterator[bytes]:
         first, rest = repr(start), (repr(end), "WITHSCORES", "LIMIT", 0, _LONGEST_PAGE)

@@ -17,13 +17,14 @@ import orjson
 from estimators import State
 from estimators.results import Spectra
 from service.building import Building
-from service.pipeline.results import Alarm, ParameterRow, Results
+from service.pipeline.results import Alarm, ModeRow, ParameterRow, Results
 from service.settings import Settings
 from service.store import entries, retention, scripts
 from service.store.codec import pack, to_json
 from service.store.database import Argument, Database
 from service.store.entries import Cursor, Entry
 from service.store.keys import keys_of
+from service.store.modes import pack_modes, pack_stabilisation
 from service.store.states import StoredState
 
 _MOST_ARGUMENTS = 1000  # of one command; Lua's stack is small
@@ -44,6 +45,7 @@ class Ledger:
     captured: str = "0-0"  # the last entry copied
     failure: dict[str, Any] | None = None
     failing: bool = False
+    mode_trend_step: int | None = None
 
 
 class Journal:
@@ -70,6 +72,7 @@ class Journal:
         self._fresh: deque[tuple[float, Cursor, int]] = deque()  # written at, entry, bytes
         self._fresh_bytes = 0
         self._retained: tuple[Building | None, float] = None, 0.0  # and its full-rate seconds
+        self._massing: tuple[Building | None, str] = None, ""  # and its name in the store
         self._names = [self._keys.record, self._keys.inbox, self._keys.lease]
         self._writes: list[Argument] = []
         self._fields: dict[str, Argument] = {}
@@ -165,6 +168,12 @@ class Journal:
             arrays = {name: table.T.astype(np.float32) for name, table in vars(spectra).items()}
             self._fields["spectra"] = pack(sensors, arrays)
 
+    def set_modes(self, row: ModeRow | None) -> None:
+        self._fields["modes"] = b"" if row is None else to_json(row.fields())
+        self._fields["stabilisation"] = b""
+        if row is not None and (diagram := row.modes.stabilisation) is not None:
+            self._fields["stabilisation"] = pack_stabilisation(row.time, diagram)
+
     def announce_building(self, building: Building) -> None:
         self._publish(entries.BUILDING, b"{}")
         self._trim(building)  # now: while Redis is full, no packet comes to do it
@@ -174,10 +183,13 @@ class Journal:
 
     def add(self, results: Results, building: Building) -> None:
         dtype = retention.stored_type(self._settings)
-        for samples in entries.samples_of(results, list(building.columns), dtype):
+        massing = self._store_massing(building) if results.blocks else None
+        for samples in entries.samples_of(results, list(building.columns), dtype, massing):
             self._publish(entries.SAMPLES, samples.to_bytes(), samples.latest)
         for row in results.parameters:
             self._add_parameters(row)
+        for modes in results.modes:
+            self._add_modes(modes)
         for window in results.statistics:
             facts = [window.start, window.end, window.samples]
             payload = pack(facts, {"table": window.table.astype(np.float32)})
@@ -200,6 +212,23 @@ class Journal:
         if step != self.ledger.trend_step:
             self.ledger.trend_step = step
             self._keep(self._keys.trend, row.time, payload, retention.LONG_TERM_SECONDS)
+
+    def _add_modes(self, row: ModeRow) -> None:
+        self._publish(entries.MODES, to_json(row.fields()))
+        payload = pack_modes(row)
+        self._keep(self._keys.modes, row.time, payload, retention.EVERY_PARAMETER_SECONDS)
+        step = math.floor(row.time / retention.TREND_STEP_SECONDS)
+        if step != self.ledger.mode_trend_step:
+            self.ledger.mode_trend_step = step
+            self._keep(self._keys.mode_trend, row.time, payload, retention.LONG_TERM_SECONDS)
+
+    def _store_massing(self, building: Building) -> str:
+        """Samples name the masses that they were estimated with, which a change may replace."""
+        if self._massing[0] is not building:
+            name, payload = entries.pack_massing(building.massing)
+            self._write("HSETNX", self._keys.massings, name, payload)
+            self._massing = building, name
+        return self._massing[1]
 
     def _add_alarm(self, alarm: Alarm, building: Building) -> None:
         keys, fields = self._keys, {**alarm.fields(), "open": alarm.raised}

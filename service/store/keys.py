@@ -4,7 +4,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 # Raise it, and convert old data on start, whenever an older release would misread the store.
-FORMAT_VERSION = 1
+# Format 2 only adds to format 1: spatial tables, tracked modes and massings.
+FORMAT_VERSION = 2
 
 FORMAT = "swayline:format"
 BUILDINGS = "swayline:buildings"
@@ -34,6 +35,9 @@ class BuildingKeys(NamedTuple):
     alarm_order: str
     acknowledgements: str
     outbox: str
+    modes: str
+    mode_trend: str
+    massings: str
 
 
 @lru_cache(maxsize=16384)

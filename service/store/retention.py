@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from estimators.results import table_width
 from service.building import Building
 from service.settings import Settings
 
@@ -26,7 +25,7 @@ def stored_type(settings: Settings) -> type:
 
 def affordable_seconds(building: Building, settings: Settings) -> float:
     """The length of full-rate results that fits in `history_bytes`."""
-    values = table_width(building.structure.floors) + len(building.sensors)
+    values = building.table_width + len(building.sensors)
     sample_bytes = values * np.dtype(stored_type(settings)).itemsize + 16
     return float(settings.history_bytes / (sample_bytes * building.sample_rate))
 

@@ -32,6 +32,7 @@ class Runner:
         self._journal = journal
         self._pipeline = _load(journal)
         self._spectra: Spectra | None = None
+        self._modes_rest_on: tuple[object, ...] = ()
         self._saved_at = self._save_due = 0.0
         self.slow = False  # whether a single packet takes several turns' time
         if journal.taken:
@@ -117,7 +118,7 @@ class Runner:
             0 < len(packets) <= _MOST_TAKEN - len(self._journal.taken)
             and sum([len(entry.payload) for entry in packets]) <= _TAKEN_BYTES
             and self._saved_at <= time.time() < self._save_due
-            and not (results.alarms or results.parameters or results.statistics)
+            and not (results.alarms or results.parameters or results.statistics or results.modes)
         ):
             self._journal.save_packets(packets)
         else:
@@ -131,6 +132,12 @@ class Runner:
         if spectra is not self._spectra:
             self._spectra = spectra
             self._journal.set_spectra(spectra, list(self._pipeline.building.columns))
+        # The whole building's shapes come from the model, so they change with either.
+        estimator = self._pipeline.estimator
+        rest_on = estimator, estimator.modes.sample, estimator.parameters.sample
+        if rest_on != self._modes_rest_on:
+            self._modes_rest_on = rest_on
+            self._journal.set_modes(self._pipeline.modes)
 
 
 def _load(journal: Journal) -> Pipeline:

@@ -6,9 +6,11 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
+import redis
 
 from service.building import Building
 from service.cli import main
+from service.store import keys
 from tests.server.stored_state import ADMIN, FOLDER, answers, embedded, sequel
 from tests.support import servers, streams
 from tests.support.sites import Site, client
@@ -61,6 +63,11 @@ def test_stored_data_is_read_and_each_filter_goes_on(stored, tmp_path, source, w
     ):
         sites = {name: Site(server, http, name) for name in stored["answers"]}
         assert_holds({name: answers(site) for name, site in sites.items()}, stored["answers"])
+        assert_same_description_changes_nothing(server, stored["answers"])
+        # An earlier release must refuse the store from now on.
+        assert int(redis.Redis.from_url(url).get(keys.FORMAT)) == keys.FORMAT_VERSION > 1
+        unknown = sites["mvu"].get("estimate", fields="storey_shear")
+        assert unknown["storey_shear"] == [None] * 3  # its masses were not stored with it
         with servers.worker(url, webhook_url=f"http://127.0.0.1:{webhook.server_port}") as worker:
             for name, site in sites.items():
                 before = stored["answers"][name]["status"]
@@ -74,6 +81,13 @@ def test_stored_data_is_read_and_each_filter_goes_on(stored, tmp_path, source, w
         assert status["baseline"] is not None
         assert_holds(status["baseline"], stored["answers"]["latent-force"]["status"]["baseline"])
         assert status["open_alarms"] == 1
+
+
+def assert_same_description_changes_nothing(server, stored):
+    with client(server, ADMIN) as http:
+        for name, found in stored.items():
+            answer = http.put(f"/v1/buildings/{name}", json=found["building"])
+            assert answer.json()["changed"] is False, name
 
 
 def assert_goes_on(name, found, wanted):

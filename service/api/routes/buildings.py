@@ -4,10 +4,12 @@ import asyncio
 import logging
 import time
 from bisect import bisect_right
+from contextlib import suppress
 from typing import Annotated, Any
 
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import ValidationError
 
 from estimators import UnsuitableError
 from estimators.design import review
@@ -56,12 +58,22 @@ async def register_building(building_id: BuildingId, request: Request, context: 
         raise Problem("invalid", f"id must be the path's, {building_id!r}, or be left out", "id")
     async with context.registering:
         spec, about = await asyncio.to_thread(_examine, data, context.settings)
+        stored = await context.store.buildings.spec(building_id)
+        if stored and stored != spec and await asyncio.to_thread(_with_defaults, stored) == spec:
+            spec = stored
     outcome = await context.store.buildings.register(building_id, spec, about)
     if outcome != "same":
         log.info("registered a building", extra={"building": building_id, "outcome": outcome})
     created, changed = outcome == "new", outcome != "same"
     answer = {"id": building_id, "created": created, "changed": changed}
     return reply({**answer, "warnings": about["warnings"]}, 201 if created else 200)
+
+
+def _with_defaults(spec: bytes) -> bytes:
+    """A description as this release writes it. An earlier one left out the keys added since."""
+    with suppress(ValidationError):
+        return Building.model_validate_json(spec).model_dump_json().encode()
+    return spec
 
 
 def _examine(data: Any, settings: Settings) -> tuple[bytes, dict[str, Any]]:
@@ -83,6 +95,7 @@ def _examine(data: Any, settings: Settings) -> tuple[bytes, dict[str, Any]]:
         "name": building.name,
         "simulated": building.simulated,
         "floors": building.structure.floors,
+        "axes": building.structure.axes,
         "silence": building.alarms.silence,
         "warnings": warnings,
     }
@@ -121,10 +134,13 @@ async def read_estimate(
 ) -> Response:
     """The latest loads and motion."""
     view = View.parse(fields, floors)
-    if (samples := await context.store.history.latest_samples(building_id, "+")) is None:
+    history = context.store.history
+    if view.derived:
+        view.check((await survey_of(context.store, building_id)).table_width)
+    if (samples := await history.latest_samples(building_id, "+")) is None:
         await survey_of(context.store, building_id)
         raise Problem("not_found", "there is no estimate yet; send frames first")
-    return reply(view.last_row(samples))
+    return reply(view.last_row(samples, await view.massing(history, building_id, samples)))
 
 
 @router.get(BUILDING + "/parameters", dependencies=[READER], response_model=schemas.ParameterRow)

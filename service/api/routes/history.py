@@ -3,6 +3,7 @@
 import asyncio
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,7 +11,6 @@ import orjson
 from fastapi import APIRouter, Depends, Query, Response
 
 from estimators.arrays import Array
-from estimators.results import table_width
 from service.api import schemas
 from service.api.context import BUILDING, READER, BuildingId, Fields, Floors, Rate, Shared
 from service.api.export import Sheet, csv_response, number_sheet
@@ -92,11 +92,13 @@ async def send_estimates(
 ) -> Response:
     if view.frames and view.rate:
         raise Problem("invalid", "frames come only at the full rate; leave out one", "rate")
-    width = table_width((await survey_of(store, building_id)).about["floors"])
+    width = (await survey_of(store, building_id)).table_width
+    view.check(width)
+    massing_of = partial(view.massing, store.history, building_id)
 
     async def read(start: float, limit: int, values: int) -> tuple[EstimatesPage, Rows]:
         stored = store.history.entries(building_id, Cursor.before(start), captured=captured)
-        page = await estimates_page(stored, view, start, wanted.end, limit, values)
+        page = await estimates_page(stored, view, start, wanted.end, limit, values, massing_of)
         return page, page.rows or _no_rows(view, width)
 
     async def sheet(start: float) -> tuple[Sheet, float | None]:
@@ -142,8 +144,11 @@ async def read_statistics(
 ) -> Response:
     """Mean, rms and peaks for each ten minutes, kept for a year."""
     view = View.parse(fields, floors)
+    if view.derived:
+        detail = f"{view.derived[0]} is not stored, so it has no statistics; read it from history"
+        raise Problem("invalid", detail, "fields")
     view = replace(view, fields=tuple(name for name in view.fields if not name.endswith("_std")))
-    width = table_width((await survey_of(context.store, building_id)).about["floors"])
+    width = (await survey_of(context.store, building_id)).table_width
 
     async def read(start: float, limit: int) -> tuple[dict[str, Any], tuple[int, ...]]:
         stored = context.store.history.statistics(building_id, start, wanted.end)

@@ -6,7 +6,6 @@ from contextlib import suppress
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from starlette.websockets import WebSocketState
 
-from estimators.results import table_width
 from service.api.access import REMEMBER_SECONDS
 from service.api.context import BUILDING, READER, BuildingId, Context, Fields, Floors, Rate, Shared
 from service.api.feeds import Feed, Subscription
@@ -41,7 +40,8 @@ async def live(
     except ValueError as error:
         raise Problem("invalid", str(error), "cursor") from None
     survey = await survey_of(context.store, building_id)
-    view.layout(table_width(survey.about["floors"]))
+    view.check(survey.table_width)
+    view.layout(survey.table_width)
     subscription = Subscription(building_id, view, context.store, context.metrics)
     with context.feeds.join(building_id, survey.head, subscription) as feed:
         # Before the handshake ends, so that nothing sent after it can be missed.

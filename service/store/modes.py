@@ -1,0 +1,44 @@
+"""Tracked modes as they are stored: the rows of their history, and the stabilisation diagram."""
+
+from typing import Any
+
+import numpy as np
+
+from estimators.modes import Stabilisation
+from service.pipeline.results import MODE_FIELDS, ModeRow
+from service.store.codec import pack, unpack
+
+
+def pack_modes(row: ModeRow) -> bytes:
+    """Two arrays, since a year of rows is kept."""
+    table, modes = row.table(), row.modes
+    harmonics = [float(frequency) for frequency in modes.harmonics]
+    facts = [row.time, float(modes.seconds), bool(modes.at_noise), harmonics, row.sensors]
+    values = np.column_stack([table[name] for name in MODE_FIELDS])
+    return pack(facts, {"values": values, "shape": table["shape"].astype(np.float32)})
+
+
+def mode_fields(payload: bytes) -> dict[str, Any]:
+    """As `ModeRow.fields`."""
+    (time, seconds, at_noise, harmonics, sensors), arrays = unpack(payload)
+    modes = []
+    for values, shape in zip(arrays["values"].tolist(), arrays["shape"], strict=True):
+        mode = dict(zip(MODE_FIELDS, values, strict=True))
+        modes.append(
+            mode | {"id": int(mode["id"]), "shape": dict(zip(sensors, shape, strict=True))}
+        )
+    row = {"time": time, "seconds": seconds, "at_noise": at_noise}
+    return row | {"modes": modes, "harmonics": harmonics}
+
+
+def pack_stabilisation(time: float, diagram: Stabilisation) -> bytes:
+    arrays = {
+        name: array.T.astype(np.float32) if array.dtype.kind == "f" else array
+        for name, array in vars(diagram).items()
+    }
+    return pack(time, arrays)
+
+
+def stabilisation_fields(payload: bytes) -> dict[str, Any]:
+    time, arrays = unpack(payload)
+    return {"time": time, **arrays}
