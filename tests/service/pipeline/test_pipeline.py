@@ -10,6 +10,7 @@ from estimators import StateError
 from estimators.results import ESTIMATE_FIELDS
 from service.pipeline import EstimationError, Pipeline, Results
 from service.pipeline.document import pack, unpack
+from service.pipeline.pipeline import FORMAT_VERSION
 from tests.support.streams import (
     EPOCH,
     NAMES,
@@ -111,7 +112,9 @@ def test_a_state_of_another_building_or_a_later_release_is_refused():
     with pytest.raises(StateError, match="other sensors"):
         Pipeline(building(sample_rate=40)).restore(state)
     with pytest.raises(StateError, match="upgrade"):
-        Pipeline.resume(state | {"pipeline": pack(unpack(state["pipeline"]) | {"version": 2})})
+        Pipeline.resume(
+            state | {"pipeline": pack(unpack(state["pipeline"]) | {"version": FORMAT_VERSION + 1})}
+        )
 
 
 def test_units_and_scales_give_the_results_of_si():
