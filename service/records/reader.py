@@ -10,10 +10,13 @@ from service.building import Building
 from service.errors import UserError
 from service.packets import Packet
 from service.records import labview
+from service.records.accelerograms import is_strong_motion
+from service.records.archives import is_zip
 from service.records.clock import Clock, Run
 from service.records.columns import may_be_in, wanted_name
 from service.records.merge import Feed, merge
 from service.records.miniseed import is_miniseed, open_miniseed
+from service.records.strong_motion import open_strong_motion, open_zip
 from service.records.table import open_table
 from service.records.text import HEAD_BYTES, detect_encoding, read_head, read_lines
 from service.records.tracks import RecordError, Track
@@ -49,7 +52,7 @@ def read_packets(
         Feed(names, _runs(building, tracks, origin, spans), building)
         for names, tracks in chains.items()
     ]
-    total = sum(item.track.path.stat().st_size for item in found)
+    total = sum(item.track.bytes for item in found)
 
     def packets() -> Iterator[Packet]:
         for packet in merge(feeds, building, min(rows, building.max_samples)):
@@ -64,6 +67,8 @@ def read_packets(
 
 def _open(path: Path, building: Building) -> list[Track]:
     head = read_head(path)
+    if is_zip(head):
+        return open_zip(path, building.sensors, building.sample_rate)
     sensors = [sensor for sensor in building.sensors if may_be_in(sensor, path)]
     if not sensors:
         patterns = ", ".join(dict.fromkeys(repr(s.file) for s in building.sensors[:30]))
@@ -74,6 +79,9 @@ def _open(path: Path, building: Building) -> list[Track]:
     if len(head) == HEAD_BYTES and b"\n" not in head and b"\r" not in head:
         raise RecordError(path, "the first line has no end; a record has one row a sample")
     lines = [line for chunk in islice(read_lines(path, encoding), 1) for line in chunk.lines]
+    if is_strong_motion(lines):
+        lines = [line.rstrip() for chunk in read_lines(path, encoding) for line in chunk.lines]
+        return open_strong_motion(path, lines, sensors, building.sample_rate)
     if lines and lines[0].startswith(labview.SIGNATURE):
         return labview.open_labview(path, encoding, sensors)
     return open_table(path, encoding, lines[:_HEAD_LINES], sensors, 1 / building.sample_rate)
@@ -132,7 +140,7 @@ def _runs(building: Building, tracks: list[Track], origin: float, spans: _Spans)
     """One set of channels, through its files. The rows' shares become bytes of all of them."""
     clock, before = Clock(building.sample_rate, building.stream.jitter, origin), 0
     for track in tracks:
-        size = track.path.stat().st_size
+        size = track.bytes
         for run in clock.runs(track):
             _check_overlap(track, run, spans)
             yield replace(run, rows=replace(run.rows, shares=before + size * run.rows.shares))

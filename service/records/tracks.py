@@ -55,6 +55,11 @@ class Track:
     place_name: str = "line"
     # Times count from the device's switching on, so only their differences mean anything.
     device_clock: bool = False
+    size: int | None = None  # its own bytes, if it is only a part of a file or of an archive
+
+    @property
+    def bytes(self) -> int:
+        return self.path.stat().st_size if self.size is None else self.size
 
     def error(self, problem: str, place: int) -> RecordError:
         return RecordError(self.path, problem, f"{self.place_name} {place}")
