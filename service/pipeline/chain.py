@@ -116,7 +116,7 @@ class Chain:
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
         frequency = self._first_frequency()
         self.alarms.motion.tune(frequency)
-        if self.cleaner.end_round(frequency):
+        if self.cleaner.end_round(frequency, float(self.estimator.parameters.frequency_std[0])):
             self._interrupt(row, self._forget, grid, results)
             self._relearn(grid.time(row - 1), results)
         results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))

@@ -12,9 +12,12 @@ WIDTH = 11
 
 
 @compiled
-def accumulate(values: Array, table: Array, orders: Array, tangent: float, reference: int) -> None:
+def accumulate(
+    values: Array, table: Array, products: Array, orders: Array, tangent: float, reference: int
+) -> None:
     """Add to each channel's power, and to its product with the reference channel.
 
+    `products`, (channels, channels) or empty, takes the product of every pair.
     Two state-variable filters run in series. The second gives a signal and its two derivatives,
     so that displacement, velocity and acceleration all come out in the phase of acceleration.
     `tangent` is tan(π frequency / rate). UPPER over LOWER is the square of the dominant frequency
@@ -49,3 +52,6 @@ def accumulate(values: Array, table: Array, orders: Array, tangent: float, refer
             state[UPPER] += (high if order == 0 else x) ** 2
         for column in range(len(table)):
             table[column, CROSS] += banded[column] * banded[reference]
+        for column in range(len(products)):
+            for other in range(len(products)):
+                products[column, other] += banded[column] * banded[other]

@@ -21,6 +21,7 @@ from service.pipeline.clean.layout import (
 from service.pipeline.clean.polarity import Polarity
 from service.pipeline.clean.screen import screen
 
+_KNOWN_FREQUENCY = 0.1  # relative std; the bands of the vote are about an octave wide
 _TALLIES = ("samples", "missing", "spikes", "clipped", "stuck", "offset_steps")
 _REPORTED = np.array([CHANNEL_FIELDS.index(name) for name in (*_TALLIES, "count", "offset")])
 
@@ -41,7 +42,10 @@ class Cleaner:
 
     def configure(self, building: Building) -> None:
         rate, stream = building.sample_rate, building.stream
-        period = 1 / building.dynamics.frequencies[0]
+        # An outline's period is a guess, and the checks are safe with one that is too long.
+        period = (2 if building.structure.type == "outline" else 1) / building.dynamics.frequencies[
+            0
+        ]
 
         def samples(seconds: float, least: int = 16) -> int:
             return max(math.ceil(seconds * rate), least)
@@ -95,13 +99,14 @@ class Cleaner:
         self.polarity.correct(out)
         return out, row >= 0
 
-    def end_round(self, frequency: float) -> bool:
-        """Compare the sensors with each other. Returns whether one proved to mislead."""
+    def end_round(self, frequency: float, frequency_std: float = 0.0) -> bool:
+        """Compare the sensors near the first frequency. Returns whether one proved to mislead."""
         channels = self._channels
         left = (channels["offset"] - channels["removed"]) * self._keeps_offsets
         still = np.maximum(channels["usual_repeats"], channels["repeats"])
         least = np.where(still < self._timing["period"] / 2, 2 * channels["resolution"], np.inf)
-        misled, implied = self.polarity.judge(self.round, frequency, left, least)
+        known = frequency_std < _KNOWN_FREQUENCY * frequency
+        misled, implied = self.polarity.judge(self.round, frequency, left, least, known)
         channels["expected"] = np.where(implied > 5 * self._sensors["noise"], implied, 0)
         return misled
 
@@ -113,7 +118,10 @@ class Cleaner:
 
     def interrupt(self, *, outage: bool) -> None:
         """The next samples do not continue the last ones."""
-        self._channels["was_away"] = np.maximum(self._channels["was_away"], outage)
+        if outage:
+            self._channels["after_outage"] = 1
+            for name in ("trial_count", "trial_sum", "trial_squares"):
+                self._channels[name] = 0
         self._channels["unused"] += self._timing["memory"]
         self._channels["doubts"] = 0
 
@@ -158,5 +166,7 @@ class Cleaner:
         scene, busy = np.split(np.array(state["channels"], np.float64), [SCENE.itemsize // 8])
         self._scene[:], self._calm = scene.view(SCENE), state["faults"]
         self._table[:, :BUSY] = busy.reshape(len(self._table), -1)
-        self._table[:, BUSY:] = self._calm.reshape(len(self._table), -1)
+        calm = self._calm.reshape(len(self._table), -1)
+        self._table[:, BUSY:] = 0
+        self._table[:, BUSY : BUSY + calm.shape[1]] = calm
         self.polarity.restore(state)

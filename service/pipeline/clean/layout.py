@@ -48,7 +48,8 @@ SCENE = _floats(
     "live",  # channels that delivered a sample in the last row
 )
 
-# SCENE and CHANNEL are part of the stored format: a change needs a new format version.
+# SCENE and CHANNEL are part of the stored format: a change needs a new format version. A field that
+# is added goes last, and starts from zero in a state that lacks it.
 _CHANNEL = (
     # Tallies
     "samples",
@@ -113,11 +114,22 @@ _CHANNEL = (
     "window_count",
     "window_sum",  # of the samples less `settled`
     "window_squares",
-    "was_away",  # 1 after a fault or an outage, in which the power may have been cut
-    "trial_count",  # samples withheld since, to measure the offset
+    "was_away",  # 1 after a fault, in which the power may have been cut
+    "trial_count",  # samples since, or since an outage, that measure the offset again
     "trial_sum",  # of them less `settled`
     "trial_squares",
-    "shifted",  # windows in a row whose mean was off, signed
+    "shifted",  # windows in a row whose mean was off
+    # Wander of the offset
+    "windows",  # in a row, without a step or an outage
+    *("mean_1", "mean_2", "mean_3", "mean_4"),  # of the last windows, the newest first
+    *("chance_1", "chance_2", "chance_3"),  # what motion could have left in those means
+    "changes",  # from one window's mean to the next, that `wander` was learned from
+    "wander",  # their mean square, less what motion explains
+    "spread",  # the same of the means about the offset
+    "easing",  # the part of the offset whose removal is still being phased in
+    "after_outage",
+    "trial_used",  # 1 once the samples on trial are used all the same; -1 if they never will be
+    "doubt_last",
 )
 # Those that change with every packet of a healthy stream come first, and are saved apart.
 _BUSY = (

@@ -3,6 +3,9 @@
 Nothing is subtracted until the mean is larger than true motion could have made it, so clean
 samples pass unchanged. An estimator that finds constant offsets itself is spared only what it
 cannot model: gravity, steps and drift.
+
+Real offsets also wander, often by more than a quiet building moves. So each channel learns how far
+the mean of one window usually lies from the next, and a step must stand out against that.
 """
 
 import numpy as np
@@ -11,6 +14,11 @@ from estimators.compiled import compiled, inlined
 from service.pipeline.clean.layout import Record
 
 _GRAVITY_SIZED = 2.0  # m/s² or m/s in the very first sample
+# A step is so many times the change between windows, both as learned and on either side of it.
+# Wander has heavy tails: on the roof of the Palisaden building it reaches 5 times in 45 minutes.
+_STEP = 10.0
+_FEW_CHANGES = 8.0  # like Student's t, the ratio is doubled while only so many have been seen
+_STEP_WINDOWS = 3  # the one that holds the step, and two at the new level
 
 
 @inlined
@@ -35,44 +43,63 @@ def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: R
     # Early on the test is made more often, so that the estimator sees little of a large offset.
     early = c.count < timing.window and c.count % timing.period == 0
     if (early or not c.window_count) and not c.removing and not _is_learning(c, timing):
-        chance = _chance_mean(c.variance, 1 / weight, sensor)
+        chance = _chance_mean(c.variance, 1 / weight, sensor) + _STEP * np.sqrt(c.wander)
         c.removing = abs(c.mean - c.removed - c.kept) > chance
         if c.removing and c.count <= timing.window:
             scene.jolted = scene.row
+        elif c.removing:
+            c.easing = c.offset - c.kept - c.removed  # or its removal would be a step itself
     if c.removing:
-        c.removed = c.offset - c.kept
+        if c.easing:
+            c.easing = c.easing * (1 - 1 / timing.window) if abs(c.easing) > 1e-15 else 0
+        c.removed = c.offset - c.kept - c.easing
     return float(x - c.removed)
 
 
 @compiled
-def is_on_trial(c: Record, x: float, timing: Record, row: float) -> bool:
-    """Whether to withhold a sample of a sensor that may have come back with another offset."""
+def is_on_trial(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
+    """Whether to withhold a sample of a sensor that may have come back with another offset.
+
+    After a gap in the stream the next record may be an earthquake's, so its samples are withheld
+    only until they first reach the old offset.
+    """
     if not c.trial_count:
-        away, c.was_away = c.was_away, 0
+        failed, outage = c.was_away, c.after_outage
+        c.was_away = c.after_outage = 0
         far = (x - c.level) ** 2 > 9 * (c.power + c.resolution**2)
-        if c.count <= timing.window or not (away or (far and c.unused >= timing.memory)):
+        if c.count <= timing.window or not (
+            failed or outage or (far and c.unused >= timing.memory)
+        ):
             return False
+        c.trial_used = -1 if failed else 0
+        _restart_windows(c)
+    unsure = _chance_mean(c.variance, min(c.count, timing.offset_memory), sensor)
+    if not c.trial_used and (abs(x - c.settled) <= unsure or (x - c.settled) * c.trial_sum < 0):
+        c.trial_used = 1
     c.trial_count += 1
     c.trial_sum += x - c.settled
     c.trial_squares += (x - c.settled) ** 2
     if c.trial_count >= 2 * timing.period:
         shift = c.trial_sum / c.trial_count
         variance = max(c.trial_squares / c.trial_count - shift**2, 0.0)
-        if shift**2 > variance / 3 + c.resolution**2:
-            keep(c, c.offset, timing)
-            take_step(c, c.settled + shift, c.trial_count, timing, row)
+        if shift**2 > variance / 3 + c.resolution**2 + unsure**2 + _STEP**2 * c.spread:
+            keep(c, c.settled, timing)
+            take_step(c, c.settled + shift, c.trial_count, timing, scene.row)
             c.level = c.high = c.low = c.offset
-        c.last, c.power = x, max(c.power, variance)
-        c.unused = c.trial_count = c.trial_sum = c.trial_squares = 0
-    return True
+            if c.trial_used > 0:
+                scene.jolted = scene.row
+        if c.trial_used <= 0:
+            c.last, c.power, c.unused = x, max(c.power, variance), 0
+        c.trial_count = c.trial_sum = c.trial_squares = 0
+    return bool(c.trial_used <= 0)
 
 
 @compiled
 def take_step(c: Record, offset: float, samples: float, timing: Record, row: float) -> None:
     """The offset has jumped to a new value, known from so many samples."""
     c.mean = c.offset = c.settled = offset
-    c.count, c.removing, c.shifted = samples, 1, 0
-    c.window_count = c.window_sum = c.window_squares = 0
+    c.count, c.removing, c.easing = samples, 1, 0
+    _restart_windows(c)
     c.offset_steps += 1
     c.offset_until = row + timing.linger
 
@@ -96,21 +123,44 @@ def _chance_mean(variance: float, samples: float, sensor: Record) -> float:
 
 
 @compiled
+def _restart_windows(c: Record) -> None:
+    c.windows = c.shifted = c.window_count = c.window_sum = c.window_squares = 0
+
+
+@compiled
 def _end_window(c: Record, sensor: Record, timing: Record, scene: Record) -> None:
+    """Look for a step two windows back: between two like means before it and two after it."""
     shift = c.window_sum / c.window_count
     variance = max(c.window_squares / c.window_count - shift**2, 0.0)
-    chance = _chance_mean(variance, c.window_count, sensor)
-    chance += _chance_mean(c.variance, min(c.count, timing.offset_memory), sensor)
+    mean, chance = c.settled + shift, _chance_mean(variance, c.window_count, sensor)
     if np.isfinite(c.resolution):
         chance += c.resolution
-    if c.count < 2 * timing.window or abs(shift) <= chance:
+    usual = max(np.sqrt(c.wander), abs(mean - c.mean_1), abs(c.mean_3 - c.mean_4))
+    if c.windows > _STEP_WINDOWS:
+        ratio = _STEP * (1 + _FEW_CHANGES / (1 + c.changes))
+        if abs(c.mean_1 - c.mean_3) > max(chance, c.chance_1, c.chance_3) + ratio * usual:
+            c.variance = variance
+            take_step(c, mean, c.window_count, timing, scene.row)
+            scene.jolted = scene.row
+            return
+        _learn_wander(c, timing)
+    c.shifted = c.shifted + 1 if abs(shift) > chance and c.count >= 2 * timing.window else 0
+    if not c.trial_count and not 0 < c.shifted <= _STEP_WINDOWS:
         # One window late, since the window in which a step begins can pass as ordinary.
         keep(c, c.settled if c.count > timing.window else c.offset, timing)
-        c.settled, c.shifted = c.offset, 0
-    elif c.shifted * shift > 0:
-        c.variance = variance
-        take_step(c, c.settled + shift, c.window_count, timing, scene.row)
-        scene.jolted = scene.row
-    else:
-        c.shifted = np.sign(shift)
+        c.settled = c.offset
+    c.mean_1, c.mean_2, c.mean_3, c.mean_4 = mean, c.mean_1, c.mean_2, c.mean_3
+    c.chance_1, c.chance_2, c.chance_3 = chance, c.chance_1, c.chance_2
+    c.windows += 1
     c.window_count = c.window_sum = c.window_squares = 0
+
+
+@compiled
+def _learn_wander(c: Record, timing: Record) -> None:
+    """From the oldest windows, which are now known to hold no step."""
+    c.changes += 1
+    weight = 1 / min(c.changes, 4 * timing.offset_memory / timing.window)
+    # An earthquake leaves large means too, but they stay well inside their bound.
+    motion = (c.chance_3 / 5) ** 2
+    c.wander += weight * (max((c.mean_3 - c.mean_4) ** 2 - motion, 0.0) - c.wander)
+    c.spread += weight * (max((c.mean_3 - c.settled) ** 2 - motion, 0.0) - c.spread)

@@ -3,6 +3,8 @@
 Near the first mode, every floor moves as that mode's shape says. Well below it, every floor's
 acceleration follows the ground's, which tests a ground sensor too. The same comparison shows a
 sensor that hardly moves with the rest, or does so at quite another size.
+
+An outline or a spatial building has no one shape to go by, and `Witnesses` weighs its rounds.
 """
 
 import math
@@ -26,6 +28,7 @@ from service.pipeline.clean.votes import (
     tally,
     weigh,
 )
+from service.pipeline.clean.witnesses import Witnesses
 
 _BANDS = (1.0, 1 / 3)  # times the first frequency
 _WRONG_DRIFT = 20.0  # a storey's drift grows with its damage
@@ -36,8 +39,10 @@ class Polarity:
         sensors, dynamics = setup.sensors, setup.dynamics
         self._rate = setup.sample_rate
         self._orders = derivative_orders(sensors)
-        shape = sensor_rows(sensors, dynamics.floors) @ dynamics.shapes[:, 0]
-        ground = np.array([sensor.floor == 0 for sensor in sensors])
+        shape = sensor_rows(sensors, dynamics.floors, dynamics.axes) @ dynamics.shapes[:, 0]
+        vertical = np.array([sensor.angle is None for sensor in sensors])
+        ground = np.array([sensor.floor == 0 for sensor in sensors]) & ~vertical
+        self._orders[vertical] = 0  # so that it is not expected to follow the ground either
         # Driven above the first mode, the storey under a single load shears the other way.
         driven = setup.loads is not None and bool(setup.loads.floors)
         ceiling = np.array([1.1 if driven and s.quantity == "drift" else 1.5 for s in sensors])
@@ -51,10 +56,13 @@ class Polarity:
         largest = np.where(drift, _WRONG_DRIFT, largest)
         self._traits = np.array([self._orders, shape, ground, ceiling, plain, smallest, largest])
         self._candidates = [
-            np.argsort(-abs(shape), kind="stable")[: int((~ground).sum())].tolist(),
-            np.flatnonzero(ground).tolist(),
+            np.argsort(-abs(shape), kind="stable")[: int((~ground & ~vertical).sum())].tolist(),
+            np.flatnonzero(ground).tolist() or [0],
         ]
-        bands = 2 if ground.any() else 1
+        shapeless = setup.structure.type == "outline" or dynamics.axes > 1
+        self._witnesses = Witnesses(setup, ceiling) if shapeless else None
+        bands = 2 if shapeless or ground.any() else 1
+        self._products = np.zeros((bands, *[len(sensors) * shapeless] * 2))
         self._tables = np.zeros((bands, len(sensors), WIDTH))
         self._tables[..., HELD] = np.nan
         self._verdicts = np.zeros((6, len(sensors)))
@@ -78,23 +86,31 @@ class Polarity:
         if self._flips:
             values *= self._verdicts[SIGN]
             values += self._verdicts[SHIFT]
-        for table, tangent, reference in self._bands:
-            accumulate(values, table, self._orders, tangent, reference)
+        for (table, tangent, reference), products in zip(self._bands, self._products, strict=True):
+            accumulate(values, table, products, self._orders, tangent, reference)
         if self._masked:
             values[:, self._masked] = np.nan
 
     def judge(
-        self, rows: int, frequency: float, offsets: Array, least: Array
+        self, rows: int, frequency: float, offsets: Array, least: Array, known: bool = True
     ) -> tuple[bool, Array]:
         """End a round of so many rows. A channel is turned about its entry in `offsets`.
 
-        `least` is the smallest motion that each channel could show.
+        `least` is the smallest motion that each channel could show. `frequency` is the first
+        mode's, for the next round; unless it is `known`, it may be far off.
         Returns whether any was turned or masked, and the std that the others imply for each.
         """
         evidence, implied = np.zeros((3, len(self._orders))), np.zeros(len(self._orders))
         verdicts = self._verdicts = self._verdicts.copy()
         tuned, masked, compared = self._tuning.item(0), set(self._masked), False
-        for band, (table, _, reference) in enumerate(self._bands):
+        if self._witnesses:
+            # The band was tuned a round ago, when the frequency may still have been a guess.
+            known, compared = known and abs(math.log(frequency / tuned)) < 0.2, True
+            self._witnesses.weigh(
+                self._tables, self._products, rows, 2 * math.pi * tuned, rows * tuned / self._rate,
+                known, least, verdicts, evidence, implied,
+            )  # fmt: skip
+        for band, (table, _, reference) in enumerate([] if self._witnesses else self._bands):
             cycles = rows * tuned * _BANDS[band] / self._rate
             if weigh(
                 table, self._traits, band == 0, reference, rows, 2 * math.pi * tuned, cycles,
@@ -103,7 +119,7 @@ class Polarity:
                 compared |= band == 0
             else:
                 self._tuning[1 + band] += 1  # the reference may be at fault: try the next
-        self._tables[..., POWER:] = 0
+        self._tables[..., POWER:] = self._products[:] = 0
         self._tuning[0] = frequency
         if certain := tally(evidence, compared, verdicts):
             turned = verdicts[OUTVOTED] >= CERTAIN
@@ -116,11 +132,14 @@ class Polarity:
         return certain or not masked.issuperset(self._masked), implied
 
     def save(self) -> State:
-        return {"bands": self._tables.copy(), "verdicts": self._verdicts, "tuning": self._saved}
+        state = {"bands": self._tables.copy(), "verdicts": self._verdicts, "tuning": self._saved}
+        return state | ({"band_products": self._products.copy()} if self._witnesses else {})
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._tables, self._verdicts = np.array(state["bands"]), state["verdicts"]
         self._tuning = np.array(state["tuning"])
+        if self._witnesses:
+            self._products = np.array(state["band_products"])
         self._derive()
 
     def _derive(self) -> None:

@@ -83,7 +83,8 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
         return _pass_row(c)
     else:
         c.cadence, c.last_since, c.since = min(c.since, c.last_since), c.since, 0
-        if c.unused and sensor.inertial and is_on_trial(c, x, timing, scene.row):
+        away = c.unused or c.trial_count
+        if away and sensor.inertial and is_on_trial(c, x, sensor, timing, scene):
             c.doubts = 0
         elif not is_doubtful(c, x, sensor, timing, scene) or may_be_onset(c, x, sensor):
             return without_offset(c, x, sensor, timing, scene) if sensor.inertial else x

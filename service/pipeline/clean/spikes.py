@@ -62,11 +62,14 @@ def is_doubtful(c: Record, x: float, sensor: Record, timing: Record, scene: Reco
 
 @compiled
 def _stays_in_doubt(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -> bool:
+    change, c.doubt_last = x - c.doubt_last, x
     if not c.doubts:
         c.doubts, c.doubt_first, c.doubt_sum = 1, x, x
         return True
     lone = scene.doubted < 2 and not scene.growing
     level = abs(x - c.doubt_first) < abs(c.doubt_first - c.last) / 2
+    # After a step the signal is as smooth as it was. Shaking that starts on a plateau is not.
+    level &= change**2 <= 2 * _LIMIT * max(c.error, c.peak_error, c.resolution**2, sensor.noise**2)
     # The ground moves before any floor does, so no other sensor can vouch for it yet.
     witnessed = scene.live > 1 and not sensor.ground
     longest = timing.period if level and sensor.inertial else _LONGEST_SPIKE

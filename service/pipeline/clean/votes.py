@@ -6,18 +6,18 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 from service.pipeline.clean.bands import CROSS, LOWER, MISSING, POWER, UPPER
 
-_COHERENT = 0.8
-_SIZE_ERROR = 2.5  # a channel votes only if its size is within this factor of the model's
+COHERENT = 0.8
+SIZE_ERROR = 2.5  # a channel votes only if its size is within this factor of the model's
 _ROUNDS = 3  # in a row, that begin or end a finding about a channel's size
 CERTAIN = 25.0  # minus the log of the odds that noise gave the evidence
 MOST_A_ROUND = 10.0  # so a single transient never decides
 WRONG_SIZE = 6.0  # a factor that no error of the model explains, and less than g against m/s²
-# Rows of the verdicts. The last two count rounds: see `_count`.
+# Rows of the verdicts. The last two count rounds: see `count_round`.
 SIGN, SHIFT, OUTVOTED, TIED, FAINT, MISSCALED = range(6)
 # Rows of the traits, which are fixed: see `Polarity`.
 _ORDER, _SHAPE, _GROUND, _CEILING, _PLAIN, _SMALLEST, _LARGEST = range(7)
 # Rows of a round's evidence: of being outvoted, of being in a tie, and of being right.
-_AGAINST, _EVEN, _FOR = range(3)
+AGAINST, EVEN, FOR = range(3)
 
 
 @compiled
@@ -55,12 +55,12 @@ def weigh(
         correlation = correlation if fit and np.isfinite(correlation) else 0.0
         std = abs(model) * np.sqrt(power / rows)
         expected[c] = std if np.isfinite(std) else 0.0
-        agreement[c] = correlation if 1 / _SIZE_ERROR < size < _SIZE_ERROR else 0.0
-        together[c] = abs(correlation) > _COHERENT
+        agreement[c] = correlation if 1 / SIZE_ERROR < size < SIZE_ERROR else 0.0
+        together[c] = abs(correlation) > COHERENT
         judged = resonant and traits[_PLAIN, c] > 0 and expected[c] > least[c]
         outside = size < traits[_SMALLEST, c] or size > traits[_LARGEST, c]
         misscaled[c] = judged and together[c] > 0 and outside
-        coherent += abs(agreement[c]) > _COHERENT
+        coherent += abs(agreement[c]) > COHERENT
         odd += misscaled[c] > 0
     if coherent <= max(odd, 1):
         return False
@@ -70,8 +70,8 @@ def weigh(
         judged = traits[_PLAIN, c] > 0 and expected[c] > least[c] and table[c, MISSING] < 0.2 * rows
         # The ground's own motion can cancel a floor's.
         faint = WRONG_SIZE**2 * max(table[c, POWER], ground) < rows * expected[c] ** 2
-        verdicts[FAINT, c] = _count(verdicts[FAINT, c], judged and faint and not moves, moves)
-        verdicts[MISSCALED, c] = _count(verdicts[MISSCALED, c], wrong, moves and not wrong)
+        verdicts[FAINT, c] = count_round(verdicts[FAINT, c], judged and faint and not moves, moves)
+        verdicts[MISSCALED, c] = count_round(verdicts[MISSCALED, c], wrong, moves and not wrong)
     return True
 
 
@@ -83,7 +83,7 @@ def tally(evidence: Array, compared: bool, verdicts: Array) -> bool:
         if not compared:
             verdicts[FAINT, c] = min(verdicts[FAINT, c], 0.0)
             verdicts[MISSCALED, c] = min(verdicts[MISSCALED, c], 0.0)
-        against, even, support = evidence[_AGAINST, c], evidence[_EVEN, c], evidence[_FOR, c]
+        against, even, support = evidence[AGAINST, c], evidence[EVEN, c], evidence[FOR, c]
         verdicts[OUTVOTED, c] = verdicts[OUTVOTED, c] + against if against > support else 0.0
         if even > 0:
             verdicts[TIED, c] += even
@@ -113,7 +113,7 @@ def _is_fit(
 
 
 @compiled
-def _count(count: float, wrong: bool, right: bool) -> float:
+def count_round(count: float, wrong: bool, right: bool) -> float:
     """Count wrong rounds in a row upward. At a finding, jump below zero; right ones lead back."""
     if count < 0:
         return count + 1 if right else -_ROUNDS
@@ -123,18 +123,24 @@ def _count(count: float, wrong: bool, right: bool) -> float:
 
 
 @compiled
+def evidence_of(correlation: float, cycles: float) -> float:
+    """Minus the log of the odds that noise gives this correlation over so many cycles."""
+    unexplained = max(1 - correlation**2, 1e-12)
+    return float(min(-max(0.7 * cycles - 0.5, 0.1) * np.log(unexplained), MOST_A_ROUND))
+
+
+@compiled
 def _vote(agreement: Array, cycles: float, evidence: Array) -> None:
     majority, best, second = 0.0, 0.0, 0.0
     for c in range(len(agreement)):
         strength = abs(agreement[c])
         best, second = max(best, strength), max(second, min(best, strength))
-        if strength > _COHERENT:
+        if strength > COHERENT:
             majority += np.sign(agreement[c])
     for c in range(len(agreement)):
-        if abs(agreement[c]) > _COHERENT:
+        if abs(agreement[c]) > COHERENT:
             # The reference agrees with itself, which is no evidence: it is as sure as its best
             # witness.
-            unexplained = max(1 - min(abs(agreement[c]), second) ** 2, 1e-12)
-            weight = min(-max(0.7 * cycles - 0.5, 0.1) * np.log(unexplained), MOST_A_ROUND)
+            weight = evidence_of(min(abs(agreement[c]), second), cycles)
             standing = agreement[c] * majority
-            evidence[_AGAINST if standing < 0 else _FOR if standing > 0 else _EVEN, c] += weight
+            evidence[AGAINST if standing < 0 else FOR if standing > 0 else EVEN, c] += weight
