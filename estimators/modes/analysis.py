@@ -15,9 +15,12 @@ from estimators.modes.uncertainty import PARTS, change, real_shape, scatter, var
 from estimators.modes.window import Window, prepare, principal
 from estimators.state import State
 
+DAILY_CHANGE = 0.01  # of a frequency, with temperature; what old samples may be off by
 _PAST = 96  # numbers in the stacked past; the cost goes with its cube
 _CHANNELS = 8
+_SLOW_LIMIT = 0.3  # cycles from one reading of a slow sensor to its next
 _LEAST_PERIODS = 40
+_SLOWEST_MACHINE = 1.0  # Hz, 60 rpm: a sharp peak below it gets the benefit of the doubt
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,15 @@ def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0)
     tones = spectrum.lines(window, top)
     plain = Analysis(harmonics=tones * rate, spectrum=values, at_noise=at_noise and not len(tones))
     try:
-        return _identify(window, rate, top, layout, plain)
+        found = _identify(spectrum.without(window, tones), rate, top, layout, plain)
     except np.linalg.LinAlgError:  # samples without any noise can leave a singular model
         return plain
+    doubt = DAILY_CHANGE * window.weight[:stale].sum() / window.weight.sum()
+    widened = [
+        replace(mode, frequency_std=float(np.hypot(mode.frequency_std, doubt * mode.frequency)))
+        for mode in found.candidates
+    ]
+    return replace(found, candidates=widened)
 
 
 def _identify(window: Window, rate: float, top: float, layout: Layout, plain: Analysis) -> Analysis:
@@ -110,15 +119,18 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     sharp = damping < spectrum.LEAST_DAMPING
     steady = (found.kurtosis < 1.5) & (periods * spectrum.LEAST_DAMPING > 1)
     apart = abs(frequency[:, None] * rate / plain.harmonics - 1).min(axis=1, initial=1)
-    lined = (apart < 0.003 + 2 / periods) & (damping < 2 * (spectrum.LEAST_DAMPING + measured))
+    lined = (apart < 0.003 + 2 * frequency_std) & (damping < 2 * (spectrum.LEAST_DAMPING + measured))
     tone = lined | (sharp & steady)
     harmonics = np.sort(np.r_[plain.harmonics, rate * frequency[tone & ~lined]])
 
     strength = found.coherence / model.chance
-    sound = ~tone & (damping > measured) & (strength > 1) & (periods > _LEAST_PERIODS)
+    sound = ~tone & (strength > 1) & (periods > _LEAST_PERIODS)
     sound &= frequency_std < np.maximum(damping, 0.005)
     # An amplitude that has hardly varied may be a machine's; more samples will tell.
-    sound &= (found.kurtosis > 1.5) | (damping > 2.5 * least)
+    varied = (found.kurtosis > 1.5) & (damping > np.maximum(measured, 3 * spectrum.LEAST_DAMPING))
+    varied |= damping > 2.5 * damping_std
+    sound &= varied | ((frequency * rate < _SLOWEST_MACHINE) & (found.kurtosis > 1.15))
+    damping = np.maximum(damping, least / 2)
     candidates = {}
     for k in np.flatnonzero(sound):
         shape = _shape(found.shapes[:, :, k], poles[k], window, rate, layout)
@@ -151,6 +163,9 @@ def _shape(
     columns = window.columns
     gain = np.sqrt(2) * np.linalg.norm(pole.left) * window.scale
     parts = parts * gain / (pole.value * rate) ** layout.orders[columns]
+    # Straight lines between a slow sensor's readings pass a frequency with the gain sinc².
+    cycles = pole.frequency * rate * layout.intervals[columns]
+    parts = parts / np.sinc(np.minimum(cycles, _SLOW_LIMIT)) ** 2
     ground = layout.on_ground[columns]
     if ground.any():
         base, parts = parts[:, ground], parts[:, ~ground]
@@ -160,9 +175,12 @@ def _shape(
             return None
     values, errors = real_shape(parts)
     seen = abs(values) > 2 * errors
-    if not seen.any():
+    cycles = cycles[~ground]
+    seen &= cycles < _SLOW_LIMIT
+    # What slow sensors alone show may be a faster mode, aliased.
+    if not seen[cycles == cycles.min()].any():
         return None
-    known = errors < 0.4 * abs(values[seen]).max()
+    known = (errors < 0.4 * abs(values[seen]).max()) & (cycles < _SLOW_LIMIT)
     known &= errors < max(0.05 * abs(values[seen]).max(), 10 * errors[seen].min())
     if not (known & seen).any():
         return None

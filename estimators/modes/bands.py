@@ -32,6 +32,12 @@ def bridged(samples: Array) -> Array:
     return filled
 
 
+def extremes(samples: Array) -> tuple[Array, Array]:
+    """Each channel's least and greatest. NumPy is far quicker at this along the last axis."""
+    channels = np.ascontiguousarray(samples.T)
+    return np.fmin.reduce(channels, axis=1), np.fmax.reduce(channels, axis=1)
+
+
 class Band:
     """A window of at most `capacity` rows, and the filter that feeds the next band.
 
@@ -97,7 +103,7 @@ class Band:
         rows = np.concatenate([self._open, samples])
         while len(rows) >= _CHUNK:
             chunk, rows = rows[:_CHUNK], rows[_CHUNK:]
-            low, high = np.fmin.reduce(chunk), np.fmax.reduce(chunk)
+            low, high = extremes(chunk)
             offset, scale = (high + low) / 2, np.fmax(high - low, 1e-100) / 1e4
             packed = ((chunk - offset) / scale).astype(np.float16)
             self._sealed[number] = packed, np.array([offset, scale])

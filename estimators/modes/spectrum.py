@@ -1,15 +1,18 @@
 """What one band's spectrum shows: machines' lines, singular values, and whether it is noise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.modes.bands import HIGH, LOW
-from estimators.modes.window import Window
+from estimators.modes.window import MIN_ROWS, Window
 
 LEAST_DAMPING = 0.003  # a peak that is sharper than this is taken for a machine's
 _NEIGHBOURS = np.r_[-12:-2, 3:13]  # bins; the taper's own lobe is 2 wide on each side
 _BINS = 80  # of the singular-value spectrum
 _CHANNELS = 6
+_MOST_REMOVED = 4  # the subspace model takes up any others
 
 
 def lines(window: Window, top: float) -> Array:
@@ -34,6 +37,27 @@ def lines(window: Window, top: float) -> Array:
     return frequencies
 
 
+def without(window: Window, tones: Array) -> Window:
+    """With the tones taken out of the samples, since one near a mode would pull at its pole.
+
+    Between gaps, each is a sinusoid whose complex amplitude is a cubic in time.
+    """
+    if not len(tones):
+        return window
+    heights = abs(window.fourier[np.round(tones * window.length).astype(int)]).max(axis=1)
+    samples = window.samples.copy()
+    runs = np.flatnonzero(np.diff(window.weight > 0, prepend=False, append=False)).reshape(-1, 2)
+    for start, end in runs[np.diff(runs)[:, 0] >= MIN_ROWS]:
+        part, weight = samples[start:end], window.weight[start:end]
+        envelope = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(part)), 3).T
+        for tone in tones[np.argsort(-heights)[:_MOST_REMOVED]]:
+            phase = 2 * np.pi * tone * np.arange(len(part))
+            basis = np.vstack([envelope * np.cos(phase), envelope * np.sin(phase)])
+            weighted = basis * weight
+            part -= basis.T @ np.linalg.solve(weighted @ basis.T, weighted @ part)
+    return replace(window, samples=samples)
+
+
 def singular_values(window: Window, orders: Array, rate: float) -> tuple[Array, bool]:
     """(bins, 4): Hz, and three singular values in (m/s²)²/Hz. And whether it is all noise.
 
@@ -43,7 +67,7 @@ def singular_values(window: Window, orders: Array, rate: float) -> tuple[Array, 
     usable = np.flatnonzero(orders >= 0)
     if not len(usable):
         return np.empty((0, 4)), False
-    first, last = int(0.1 * window.length), int(min(0.4, HIGH) * window.length)
+    first, last = int(0.1 * window.length), int(0.4 * window.length)
     width = max(1, (last - first) // _BINS)
     count = (last - first) // width
     hertz = (first + width * np.arange(count) + (width - 1) / 2) * rate / window.length

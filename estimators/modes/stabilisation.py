@@ -18,6 +18,7 @@ class Pole:
     value: complex  # s = log λ, in radians a row
     right: Array  # (states,), eigenvector of A, filled up with zeros
     left: Array  # (states,), with left @ right = 1
+    future: Array  # (states,), left @ R⁻¹
     shape: Array  # (channels,), complex, of unit length
 
     @property
@@ -31,15 +32,17 @@ class Pole:
 
 
 def poles_of(model: Realisation, order: int, top: float) -> list[Pole]:
-    values, right = np.linalg.eig(model.transition[:order, :order])
+    inverse = model.inverse[:order, :order]
+    values, right = np.linalg.eig(inverse @ model.shifted[:order, :order])
     logs = np.log(values.astype(complex) + 1e-100)
     size = abs(logs)
     wanted = (logs.imag > 2 * np.pi * LOW) & (size < 2 * np.pi * top)
     wanted &= (-logs.real < 2 * MOST_DAMPING * size) & (logs.real < 0.02 * size)
     if not wanted.any():
         return []
-    vectors = np.zeros((2, wanted.sum(), len(model.transition)), complex)
-    vectors[:, :, :order] = right.T[wanted], np.linalg.inv(right)[wanted]
+    vectors = np.zeros((3, wanted.sum(), len(model.shifted)), complex)
+    left = np.linalg.inv(right)[wanted]
+    vectors[:, :, :order] = right.T[wanted], left, left @ inverse
     shapes = vectors[0] @ model.output.T
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-100
     return [
@@ -51,8 +54,8 @@ def stabilise(model: Realisation, top: float) -> tuple[list[list[Pole]], list[Po
     """Clusters of stable poles, each with its most central pole first; and all the poles."""
     if model.order < 2:
         return [], []
-    base = max(2, min(model.order, len(model.transition) - _EXTRA_ORDERS[-1]))
-    orders = sorted({min(base + extra, len(model.transition)) for extra in _EXTRA_ORDERS})
+    base = max(2, min(model.order, len(model.shifted) - _EXTRA_ORDERS[-1]))
+    orders = sorted({min(base + extra, len(model.shifted)) for extra in _EXTRA_ORDERS})
     poles = [pole for order in orders for pole in poles_of(model, order, top)]
     if not poles:
         return [], []
@@ -75,5 +78,5 @@ def stabilise(model: Realisation, top: float) -> tuple[list[list[Pole]], list[Po
             free[[centre, *members]] = False
             clusters.append([poles[member] for member in (centre, *members)])
     # Lower orders only complete the diagram.
-    lower = sorted({base * part // 8 * 2 for part in (1, 2, 3)} - {0})
+    lower = sorted({base * part // 6 * 2 for part in (1, 2)} - {0})
     return clusters, poles + [pole for order in lower for pole in poles_of(model, order, top)]

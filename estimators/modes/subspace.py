@@ -4,12 +4,13 @@ With the past p = [y(t-i) … y(t-1)] and the future f = [y(t) … y(t+i-1)], th
 
     E[f fᵀ]^(-1/2) E[f pᵀ] E[p pᵀ]^(-1/2) = U Σ Vᵀ
 
-are the canonical correlations. The state is x = Vᵀ E[p pᵀ]^(-1/2) p, its counterpart in the future
-is b = Uᵀ E[f fᵀ]^(-1/2) f, and
+are the canonical correlations, and the state is x = Vᵀ E[p pᵀ]^(-1/2) p. The observability matrix
+O = E[f xᵀ] has the blocks C, CA, CA², …, so with O' the same for f(t+1), and O = QR,
 
-    A = Σ⁻¹ E[b(t+1) x(t)ᵀ],    C = E[y(t) x(t)ᵀ].
+    A = R⁻¹ Qᵀ O'.
 
-The model of order n is the leading n by n block of A.
+The model of order n takes the leading n by n blocks of R and Qᵀ O'. This last step is not weighted:
+the weights would favour the states that were left out, and bias frequencies by 0.1 to 0.3%.
 """
 
 from dataclasses import dataclass
@@ -26,12 +27,13 @@ _RIDGE = 1e-3  # of the band's median power: a logger's stop band is not worth a
 
 @dataclass(frozen=True)
 class Realisation:
-    transition: Array  # A, (order, order)
+    inverse: Array  # R⁻¹, (order, order), upper triangular
+    shifted: Array  # Qᵀ O', (order, order)
     output: Array  # C, (channels, order)
     correlations: Array  # Σ, (order,)
     chance: float  # the largest canonical correlation that noise would give
     from_past: Array  # (horizon * channels, order): x = p @ from_past
-    from_future: Array  # the same shape: Σ⁻¹ b = f @ from_future
+    from_future: Array  # Q, of the same shape
     weight: Array  # (times,), summing to 1; time 0 is row `horizon`
     horizon: int
 
@@ -100,12 +102,15 @@ def realise(samples: Array, weight: Array, horizon: int) -> Realisation | None:
     squares, right = np.linalg.eigh(hankel.T @ hankel)
     order = min(MAX_ORDER, size - channels)
     squares, right = np.maximum(squares[::-1][:order], 1e-12), right[:, ::-1][:, :order]
-    from_past, from_future = white_past.T @ right, white_future.T @ (hankel @ right / squares)
+    from_past = white_past.T @ right
+    observability = joint[size:, past] @ from_past
+    from_future, triangle = np.linalg.qr(observability[:-channels])
     # The edge of Wachter's law for independent vectors, 2√(c(1-c)) with c = size / samples.
     share = min(size * float(weight @ weight), 0.5)
     return Realisation(
-        transition=from_future.T @ joint[size + channels :, past] @ from_past,
-        output=joint[size : size + channels, past] @ from_past,
+        inverse=np.linalg.inv(triangle),
+        shifted=from_future.T @ observability[channels:],
+        output=observability[:channels],
         correlations=np.sqrt(squares),
         chance=2 * np.sqrt(share * (1 - share)) * (1 + 0.5 / channels),
         from_past=from_past,

@@ -1,6 +1,7 @@
 """Track a building's modes live, from its samples alone."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,21 +85,24 @@ class ModeTracker:
             self._seal()
         if self.due:
             return None
-        self._filter([*self._pieces, self._open])
-        self._open = self._nothing
+        self._flush()
         self._schedule(self._age)
         return self._publish()
 
     def skip(self, count: int) -> None:
         """Pass over a gap of any length."""
-        self._filter([*self._pieces, self._open])
-        self._open = self._nothing
+        self._flush()
         self._count += count
         long = count > _LONG_GAP * self._rate
+        if count <= _PIECE * _PIECES and not long:  # the slow bands can bridge it
+            self._decimate(np.full((count, len(self._layout.sensors)), np.nan))
+            return
         for band in self._bands:
             band.interrupt(long)
         if long:
-            self._schedule(0)
+            # The next record is likely to be as long as the last, and its start adds little.
+            self._schedule(min(self._age // 3, round(_INTERVAL * self._rate) - 1))
+            self._age = 0
 
     def _schedule(self, age: int) -> None:
         """`age` counts the samples since the start or the latest long gap."""
@@ -121,48 +125,70 @@ class ModeTracker:
     def _filter(self, pieces: list[Array]) -> None:
         rows = np.concatenate(pieces).take(self._layout.sensors, axis=1)
         rows[np.isinf(rows)] = np.nan
+        self._layout = self._layout.timed(rows, self._rate)
+        self._decimate(rows)
+        self._pieces = []
+
+    def _flush(self) -> None:
+        self._filter([*self._pieces, self._open])
+        self._open = self._nothing
+
+    def _decimate(self, rows: Array) -> None:
         for band in self._bands:
             if len(rows):
                 rows = band.extend(rows)
-        self._pieces, self._saved = [], None
+        self._saved = None
 
-    def _worth_analysing(self, number: int, length: int) -> bool:
-        """A band waits for more that is new if it had no modes, or has six modes below it."""
-        band = self._bands[number]
-        if length < MIN_ROWS or band.rows - band.resumed < MIN_ROWS / 4:
-            return False
-        fresh = (band.rows - band.analysed) / length
-        if number not in self._latest or band.analysed <= max(band.resumed, band.first):
-            return True
-        if sum(track.listed and track.band > number for track in self._tracks.all) >= 6:
-            return (band.rows - band.analysed) * band.step > min(
-                2.5 * _INTERVAL * self._rate, self._age / 2
-            )
-        return fresh > (0.05 if any(t.band == number for t in self._tracks.all) else 0.25)
+    def _length(self, band: Band) -> int:
+        return min(band.length, max(band.rows - band.resumed, _ENOUGH_ROWS))
 
-    def _analyse(self, number: int) -> bool:
+    def _chosen(self) -> list[int]:
+        """The bands to analyse now, slowest first.
+
+        Those with the six lowest modes go whenever they have anything new. Once the modes are
+        settled, the others take turns, and each rests for two intervals between them.
+        """
+        tracks = sorted(self._tracks.all, key=lambda track: track.frequency)
+        main = {track.band for track in [track for track in tracks if track.listed][:6]}
+        settled = main and self._age > _EARLY[-1] * self._rate
+        chosen, waiting = [], {}
+        for number, band in enumerate(self._bands):
+            length, fresh = self._length(band), band.rows - band.analysed
+            if length < MIN_ROWS or band.rows - band.resumed < MIN_ROWS / 4:
+                continue
+            if band.analysed <= max(band.resumed, band.first):
+                chosen.append(number)
+            elif number in main or any(t.band == number and t.hits < 2 for t in tracks[:3]):
+                chosen += [number] * (fresh > length / 20)
+            elif fresh > length / 4:
+                waiting[number] = fresh * band.step / (_INTERVAL * self._rate)
+        if not settled:
+            chosen += waiting
+        elif max(waiting.values(), default=0) > 2.5:
+            chosen.append(max(waiting, key=waiting.__getitem__))
+        return sorted(chosen, reverse=True)
+
+    def _analyse(self, number: int) -> None:
         band = self._bands[number]
-        recent = band.rows - band.resumed
-        length = min(band.length, max(recent, _ENOUGH_ROWS))
-        if not self._worth_analysing(number, length):
-            return False
         rate, top = self._rate / band.step, HIGH if number else 0.47
-        found = analyse(band.window(length), rate, top, self._layout, max(0, length - recent))
-        if found and found.changed:
-            length = max(length - found.changed, min(length, 2 * MIN_ROWS))
-            band.first = band.rows - length
-            found = analyse(band.window(length), rate, top, self._layout, max(0, length - recent))
-        band.analysed = band.rows
-        self._latest[number] = found = found or Analysis()
+        for last in (False, True):
+            length = self._length(band)
+            stale = max(0, length - (band.rows - band.resumed))
+            found = analyse(band.window(length), rate, top, self._layout, stale) or Analysis()
+            if not found.changed or last:
+                break
+            band.first = band.rows - max(length - found.changed, min(length, 2 * MIN_ROWS))
+        band.analysed, self._latest[number] = band.rows, found
         now = self._count / self._rate
         self._tracks.update(number, found.candidates, now - length / rate, now)
         self._tracks.exclude(found.harmonics)
-        return True
 
     def _publish(self) -> Modes | None:
-        analysed = [self._analyse(number) for number in reversed(range(len(self._bands)))]
-        if not any(analysed):
+        chosen = self._chosen()
+        if not chosen:
             return None
+        for number in chosen:
+            self._analyse(number)
         now, sensors = self._count / self._rate, self._layout.sensors
         listed = [track for track in self._tracks.all if track.listed]
         modes = [track.pooled(now, sensors, self._sensors) for track in listed]
@@ -204,6 +230,7 @@ class ModeTracker:
             self._saved = None
         if self._saved is None or self._saved[0] != prefix:
             slow = self._learned | {f"piece{k}": piece for k, piece in enumerate(self._pieces)}
+            slow["intervals"] = self._layout.intervals
             for number, band in enumerate(self._bands):
                 slow |= nest(f"band{number}", band.save())
             self._saved = prefix, {prefix + name: array for name, array in slow.items()}
@@ -213,6 +240,7 @@ class ModeTracker:
     def restore(self, state: Mapping[str, Array]) -> None:
         self._count, self._age, self._next = (int(state[name]) for name in _CLOCKS)
         self._open = state["open"]
+        self._layout = replace(self._layout, intervals=state["intervals"])
         self._pieces = [state[f"piece{k}"] for k in range(_PIECES) if f"piece{k}" in state]
         self._tracks.restore(branch("tracks", state))
         self.modes = restore_modes(branch("modes", state))

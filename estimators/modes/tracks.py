@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimators.arrays import Array
-from estimators.modes.analysis import Candidate, likeness
+from estimators.modes.analysis import DAILY_CHANGE, Candidate, likeness
 from estimators.modes.results import Mode
 from estimators.modes.spectrum import LEAST_DAMPING
 from estimators.state import State
@@ -17,7 +17,6 @@ from estimators.state import State
 MEMORY = 1800.0  # s
 _PATIENCE = 3  # analyses in a row that may miss a mode before it is no longer listed
 _MOST_TRACKS = 64
-_DAILY_CHANGE = 0.01  # of a frequency, with temperature; what an old estimate may be off by
 _SIGHTING = ("start", "end", "frequency", "frequency_std", "damping", "damping_std")
 _COUNTS = ("id", "band", "hits", "misses")
 
@@ -66,7 +65,7 @@ class Track:
             )
 
         hertz, hertz_std = mean(frequency, frequency_std)
-        aged = _DAILY_CHANGE * hertz * min(1, max(0, now - end[0] - MEMORY / 3) / MEMORY)
+        aged = DAILY_CHANGE * hertz * min(1, max(0, now - end[0] - MEMORY / 3) / MEMORY)
 
         # Each shape is scaled to fit the latest, on the sensors that both have.
         shapes, stds = np.nan_to_num(self.shapes).transpose(1, 0, 2)

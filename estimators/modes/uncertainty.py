@@ -1,6 +1,6 @@
 """Each pole's errors, from the scatter of its own equation over parts of the window.
 
-With the eigenvectors w A = λ w and A v = λ v, the modal coordinate β = w Σ⁻¹ b and the instrument
+With the eigenvectors w A = λ w and A v = λ v, the modal coordinate β = w O⁺ f and the instrument
 z = vᵀ x satisfy E[β z] = 1, and to first order
 
     δλ = E[(β(t+1) - λ β(t)) z(t)],    shape = E[y(t) z(t)].
@@ -27,7 +27,7 @@ class Scatter:
     shift: Array  # (PARTS, poles), complex: each part's share of δs / |s|; they sum to 0
     share: Array  # (PARTS, poles), real: each part's share of E[β z]; they sum to 1
     shapes: Array  # (PARTS, sensors, poles), complex: each part's share of the shape
-    coherence: Array  # (poles,): of β with z, which is the pole's own canonical correlation
+    coherence: Array  # (poles,): the pole's own canonical correlation
     kurtosis: Array  # (poles,): E|z|⁴ / (E|z|²)², which is 2 for a mode and 1 for a tone
 
 
@@ -36,9 +36,10 @@ def scatter(model: Realisation, poles: list[Pole], reduced: Array, samples: Arra
     values = np.array([pole.value for pole in poles])
     right = np.array([pole.right for pole in poles]).T
     left = np.array([pole.left for pole in poles]).T
+    future = np.array([pole.future for pole in poles]).T
     horizon, length = model.horizon, len(model.weight) // PARTS
     start = len(model.weight) - PARTS * length
-    taps = np.ascontiguousarray(np.hstack([model.from_past @ right, model.from_future @ left]))
+    taps = np.ascontiguousarray(np.hstack([model.from_past @ right, model.from_future @ future]))
     series = filtered(reduced[start:], taps.view(float)).view(complex)
     instrument = series[: PARTS * length, : len(poles)]
     modal = series[horizon:, len(poles) :]
@@ -99,9 +100,9 @@ def change(found: Scatter, frequencies: Array, least_std: Array, alike: Array) -
     within = ((found.shift.imag**2).sum(axis=0) - explained / PARTS) * PARTS / (PARTS - 2)
     score = explained / np.maximum(within, least_std**2)
     score = np.where(abs(steps) > 0.003 * before * (1 - before), score, 0)[1:-1]
-    # Five standard deviations in one mode, or the like in all together.
+    # 4.3 standard deviations in one mode, or the like in all together.
     evidence = np.maximum(score - 4, 0).sum(axis=1)
-    if evidence.max() > 21:
+    if evidence.max() > 14.5:
         return int(evidence.argmax()) + 2
     odds = np.log(before / (1 - before))
     near = alike & (abs(np.log(frequencies[:, None] / frequencies)) < 0.3)

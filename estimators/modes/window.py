@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from estimators.arrays import Array
-from estimators.modes.bands import HIGH, LOW, bridged
+from estimators.modes.bands import HIGH, LOW, bridged, extremes
 
 MIN_ROWS = 200  # 20 to 80 periods
 _BLOCK = 64  # rows that share a weight
@@ -30,7 +30,7 @@ class Window:
 def prepare(raw: Array) -> Window | None:
     """From (rows, columns) with NaN. None if too little of it is there."""
     missing = np.isnan(raw)
-    alive = np.fmax.reduce(raw) > np.fmin.reduce(raw)
+    alive = np.less(*extremes(raw))
     present = np.ones(len(raw), bool)
     if missing.any():
         # A channel that is slow, or has died or come lately, would cost the others their rows.
@@ -45,16 +45,15 @@ def prepare(raw: Array) -> Window | None:
         present = np.convolve(lost, np.ones(3)) == 0
     if not alive.any() or present.sum() < MIN_ROWS:
         return None
-    samples = bridged(raw[:, alive])
+    samples = bridged(raw if alive.all() else raw.compress(alive, axis=1))
     ramp = np.linspace(-1, 1, len(samples))
     trend = np.array([np.ones(len(ramp)), ramp])
     samples = samples - trend.T @ (trend @ samples / (trend**2).sum(axis=1)[:, None])
 
     # The second difference shows the band's own motion rather than slow drift.
-    blocks = len(samples) // _BLOCK
-    power = np.diff(samples, 2, axis=0, prepend=samples[1::-1])[-blocks * _BLOCK :]
-    power = power.reshape(blocks, _BLOCK, -1)
-    power = np.einsum("brc,brc->bc", power, power)
+    blocks = (len(samples) - 2) // _BLOCK
+    power = np.diff(samples[-blocks * _BLOCK - 2 :], 2, axis=0)
+    power = np.ones(_BLOCK) @ np.square(power, out=power).reshape(blocks, _BLOCK, -1)
     whole = present[-blocks * _BLOCK :].reshape(blocks, _BLOCK).mean(axis=1) > 0.5
     if not whole.any():
         return None
@@ -83,7 +82,7 @@ def principal(window: Window, count: int) -> Array:
     neither a sensor's unit nor a mode's strength decides.
     """
     fourier = window.in_band
-    fourier = fourier[:: 1 + fourier.size // 100_000]
+    fourier = fourier[:: 1 + fourier.size // max(15_000, 300 * fourier.shape[1])]
     level = np.median(abs(fourier[:: 1 + len(fourier) // 256]), axis=0).astype(float) + 1e-30
     if len(level) <= count:
         return np.diag(1 / level)
