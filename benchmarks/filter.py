@@ -17,9 +17,9 @@ from benchmarks.scenarios import in_wind, ten_storey
 from benchmarks.timing import RATIO_HEADER, cpu_seconds, ratio_row
 from estimators.arrays import Array, symmetric
 from estimators.compiled import compiled
-from estimators.latent.kalman import Kalman
+from estimators.latent.filter.kalman import Kalman
+from estimators.latent.filter.statespace import build
 from estimators.latent.model import Model
-from estimators.latent.statespace import build
 
 _PACKET = 50
 
@@ -36,7 +36,7 @@ class Problem:
         size, noise = np.sqrt(np.diag(self.gain.predicted)), np.sqrt(space.noise)
         self.f = space.transition * size / size[:, None]
         self.h, self.c = space.observe * size / noise[:, None], space.output * size
-        self.q, self.r = np.diag(space.drive / size**2), np.eye(len(noise))
+        self.q, self.r = np.diag(space.process_noise / size**2), np.eye(len(noise))
         self.filtered = symmetric(self.gain.filtered) / np.outer(size, size)
         self.y = self.samples / noise
 

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,12 @@ from estimators.dynamics import Dynamics
 from estimators.modes import Modes
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Setup
-from estimators.state import State, StateError
+from estimators.state import State, StateError, branch
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from estimators.modes.tracker import ModeTracker
+
+FORMAT_VERSION = 2
 _LARGEST = 1e9  # in SI units; beyond it lie only loggers' codes for "no value", such as 9.9e37
 
 
@@ -37,22 +41,30 @@ class Estimator(ABC):
         self.setup = setup
         self.samples_seen = 0  # includes skipped samples
 
+    @cached_property
+    def _mode_tracker(self) -> "ModeTracker":
+        # Imported late, so that a program that only reads results does not pay for it.
+        from estimators.modes.tracker import ModeTracker
+
+        return ModeTracker(self.setup)
+
     def advance(self, samples: ArrayLike) -> Progress:
         """Take the next (samples, sensors) block, in SI units. NaN marks a missing sample."""
-        block = np.ascontiguousarray(samples, dtype=np.float64)
-        sensors = len(self.setup.sensors)
-        if block.ndim != 2 or block.shape[1] != sensors:
-            raise ValueError(f"samples must have shape (n, {sensors}), not {block.shape}")
-        # One cheap sum clears most blocks. With a NaN among them, each sample is looked at.
-        if not np.vdot(block, block) < _LARGEST**2 and (absurd := abs(block) > _LARGEST).any():
-            if np.isinf(block).any():
-                raise ValueError("samples hold an infinity; mark a missing sample with NaN")
-            block = np.where(absurd, np.nan, block)
+        block = self._checked(samples)
         if not len(block):
             return Progress(self._no_estimates())
-        progress = self._advance(block)
-        self.samples_seen += len(block)
-        return progress
+        tracker, parts, found = self._mode_tracker, [], []
+        while len(block):
+            # Cut where the modes are renewed, so that a method sees the same ones in any block.
+            part, block = block[: tracker.due], block[tracker.due :]
+            parts.append(self._advance(part))
+            self.samples_seen += len(part)
+            if modes := tracker.advance(part):
+                found.append(modes)
+        if len(parts) == 1 and not found:
+            return parts[0]
+        estimates = Estimates.join([part.estimates for part in parts])
+        return Progress(estimates, [row for part in parts for row in part.parameters], found)
 
     def skip(self, count: int) -> Estimates:
         """Pass over a gap of any length at a fixed cost, keeping the parameters.
@@ -63,6 +75,7 @@ class Estimator(ABC):
             raise ValueError(f"a gap is at least one sample long, not {count}")
         held = self.pending()
         self._skip(count)
+        self._mode_tracker.skip(count)
         self.samples_seen += count
         return held
 
@@ -70,8 +83,9 @@ class Estimator(ABC):
         """The estimates that the lag holds back, from the samples so far. Changes nothing."""
         return self._no_estimates()
 
-    def relearn(self) -> None:  # noqa: B027 (a method that learns nothing has nothing to do)
+    def relearn(self) -> None:
         """Discard what the samples so far taught, because some of them proved to be wrong."""
+        self._mode_tracker.reset()
 
     @property
     @abstractmethod
@@ -85,7 +99,7 @@ class Estimator(ABC):
     @property
     def modes(self) -> Modes:
         """The modes and harmonics that the samples show, whatever the model."""
-        return Modes(0)
+        return self._mode_tracker.modes
 
     @property
     def dynamics(self) -> Dynamics:
@@ -98,14 +112,15 @@ class Estimator(ABC):
     def save_under(self, prefix: str) -> State:
         """`save`, with `prefix` before each name."""
         header = np.array([FORMAT_VERSION, self.samples_seen, *self._identity()], dtype=np.int64)
-        return {prefix + "header": header, **self._save_under(prefix)}
+        modes = self._mode_tracker.save(prefix + "modes/")
+        return {prefix + "header": header, **modes, **self._save_under(prefix)}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """Continue from `save` of an estimator built with the same setup and options."""
         if "header" not in state:
             raise StateError("this is not an estimator's state: it has no header")
         version, samples_seen, *identity = state["header"].tolist()
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise StateError(
                 f"the state has format {version} and this release reads {FORMAT_VERSION}; "
                 "upgrade Swayline"
@@ -113,7 +128,28 @@ class Estimator(ABC):
         if identity != self._identity():
             raise StateError("the state was saved for another method, floor count or sensor count")
         self.samples_seen = samples_seen
+        if version == 1:
+            self._mode_tracker.start_at(samples_seen)
+            state = self._upgrade(state)
+        else:
+            self._mode_tracker.restore(branch("modes", state))
         self._restore(state)
+
+    def _upgrade(self, state: Mapping[str, Array]) -> Mapping[str, Array]:
+        """From format 1, which had no tracked modes, to what `_restore` takes."""
+        return state
+
+    def _checked(self, samples: ArrayLike) -> Array:
+        block = np.ascontiguousarray(samples, dtype=np.float64)
+        sensors = len(self.setup.sensors)
+        if block.ndim != 2 or block.shape[1] != sensors:
+            raise ValueError(f"samples must have shape (n, {sensors}), not {block.shape}")
+        # One cheap sum clears most blocks. With a NaN among them, each sample is looked at.
+        if not np.vdot(block, block) < _LARGEST**2 and (absurd := abs(block) > _LARGEST).any():
+            if np.isinf(block).any():
+                raise ValueError("samples hold an infinity; mark a missing sample with NaN")
+            block = np.where(absurd, np.nan, block)
+        return block
 
     def _identity(self) -> list[int]:
         return [self.setup.structure.floors, len(self.setup.sensors), *self.method.encode()]

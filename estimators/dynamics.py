@@ -100,6 +100,11 @@ class Dynamics:
             damping=self.damping[:modes, :modes],
         )
 
+    def reordered(self, order: Array) -> Dynamics:
+        """The same structure with its modes in another order."""
+        damping = self.damping[order][:, order]
+        return replace(self, omega=self.omega[order], shapes=self.shapes[:, order], damping=damping)
+
     def matrices(self) -> tuple[Array, Array, Array]:
         """Mass, damping and stiffness by floor. The last two are singular if modes are missing."""
         back = self.mass @ self.shapes

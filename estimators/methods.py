@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import Discriminator, Tag
 
 from estimators.base import Estimator
+from estimators.horizontal import HorizontalOnly
 from estimators.latent.options import LatentForceOptions
 from estimators.published.options import (
     KalmanRlsOptions,
@@ -53,5 +54,6 @@ def create_estimator(setup: Setup, options: Options | None = None) -> Estimator:
     """Raises UnsuitableError, naming what is missing, if the method cannot run on this setup."""
     options = options or LatentForceOptions()
     module, name = _CLASSES[options.method]
-    estimator: Estimator = getattr(import_module(f"estimators.{module}"), name)(setup, options)
-    return estimator
+    used = setup.horizontal_only()
+    estimator: Estimator = getattr(import_module(f"estimators.{module}"), name)(used, options)
+    return estimator if used is setup else HorizontalOnly(setup, estimator)

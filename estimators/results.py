@@ -11,6 +11,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.modes.results import Modes
 
+ModelSource = Literal["description", "modes", "spectra"]
 FLOOR_FIELDS = ("load", "displacement", "velocity", "acceleration", "drift")
 TOTAL_FIELDS = ("base_shear", "overturning_moment")
 ESTIMATE_FIELDS = tuple(
@@ -149,4 +150,4 @@ class Diagnostics:
     warnings: tuple[str, ...] = ()
     # What the structure in use rests on: "description" (the start, or for an outline a guess),
     # "modes" (the tracked modes) or "spectra" (a model that explains the whole spectra).
-    model_source: Literal["description", "modes", "spectra"] = "description"
+    model_source: ModelSource = "description"

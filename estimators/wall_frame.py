@@ -58,8 +58,13 @@ class WallFrame:
     principal axes' angle in radians.
     """
 
-    def __init__(self, heights: Array, masses: Array, frequency: float) -> None:
-        """`masses` is the mass matrix's diagonal, and `frequency` the assumed first one, in Hz."""
+    def __init__(
+        self, heights: Array, masses: Array, frequency: float, storeys: Array | None = None
+    ) -> None:
+        """`masses` is the mass matrix's diagonal, and `frequency` the assumed first one, in Hz.
+
+        `storeys` are storey stiffnesses, of which only the proportions are used.
+        """
         self.floors, self.axes = len(heights), len(masses) // len(heights)
         self.springs = self.floors * self.axes
         self.form = slice(self.springs, self.springs + len(FORM) * self.axes)
@@ -71,7 +76,9 @@ class WallFrame:
         # Members are by storey the frame, the wall's shear and its curvature, then the two base
         # springs, which go with the first storey.
         self._storey_of = np.r_[np.tile(np.arange(self.floors), 3), 0, 0]
-        self._assumed = [self._assume(axis, frequency) for axis in range(self.axes)]
+        taper = np.linspace(1, _TOP_STIFFNESS, self.floors)
+        rigidity = taper if storeys is None else storeys * heights / (storeys[0] * heights[0])
+        self._assumed = [self._assume(axis, frequency, rigidity) for axis in range(self.axes)]
 
     def members(self, theta: Array) -> Members:
         axes, by_placement = self._principal_axes(theta)
@@ -115,10 +122,9 @@ class WallFrame:
             jacobian[:, axis, : self.form.stop] = by_member @ slopes.T
         return stiffness.ravel(), jacobian.reshape(self.springs, self.size)
 
-    def _assume(self, axis: int, frequency: float) -> Array:
+    def _assume(self, axis: int, frequency: float, shear_rigidity: Array) -> Array:
         """The members' stiffness that gives this axis its assumed first frequency."""
         heights, levels = self._heights, np.cumsum(self._heights)
-        shear_rigidity = np.linspace(1, _TOP_STIFFNESS, self.floors)
         rigidity = _WALL_SHARE * _EQUAL_RIGIDITY * shear_rigidity * levels[-1] ** 2
         springs = np.r_[
             (1 - _WALL_SHARE) * shear_rigidity / heights,

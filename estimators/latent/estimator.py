@@ -7,13 +7,16 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.base import Estimator
-from estimators.latent.history import History
-from estimators.latent.identifier import Identifier
+from estimators.dynamics import Dynamics
+from estimators.latent.filter.adaptive import AdaptiveFilter
+from estimators.latent.identification.buffer import SampleBuffer
+from estimators.latent.identification.identifier import Identifier
+from estimators.latent.migration import from_format_1
 from estimators.latent.model import Model
 from estimators.latent.options import LatentForceOptions
-from estimators.latent.tracker import Tracker
-from estimators.latent.verdict import compare_spectra, describe, warnings_of
+from estimators.latent.reporting import compare_spectra, describe, source_of, warnings_of
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
+from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.spec import Setup
 from estimators.state import Shelf, State, branch
 
@@ -28,27 +31,31 @@ class LatentForce(Estimator):
 
     def __init__(self, setup: Setup, options: LatentForceOptions) -> None:
         super().__init__(setup)
-        self._model = model = Model(setup, options.identify)
-        self._tracker = Tracker(model, int(options.lag * setup.sample_rate + 1e-6))
-        self._history = History(len(setup.sensors), model.decimation)
+        model = Model(setup, options.identify)
+        self._filter = AdaptiveFilter(model, int(options.lag * setup.sample_rate + 1e-6))
+        self._buffer = SampleBuffer(len(setup.sensors), model.decimation)
         self._identifier = Identifier(model)
         self._clock = 0  # samples since the start or the last gap
         self._starting = True
         self._since_static = [0] * int(np.sum(model.static))  # samples, by sensor
         self._describe(0)
 
+    @property
+    def _model(self) -> Model:
+        return self._filter.model
+
     def _advance(self, samples: Array) -> Progress:
-        tracker, history = self._tracker, self._history
-        first = self.samples_seen - len(tracker.smoother.values)
-        stride = min(tracker.tick, history.chunk)
+        first = self.samples_seen - len(self._filter.smoother.values)
         blocks, rows, done = [], [], 0
         self._note_static(samples)
         while done < len(samples):
+            adaptive, buffer = self._filter, self._buffer
+            stride = min(adaptive.tick, buffer.chunk)
             # The first reviews come sooner: the state goes from nothing to full size at once.
             due = stride - self._clock % stride if self._clock >= stride else _to_power(self._clock)
             part = samples[done : done + due]
-            blocks += tracker.run(part)
-            history.append(part)
+            blocks += adaptive.run(part)
+            buffer.append(part)
             done, self._clock = done + len(part), self._clock + len(part)
             if len(part) < due:
                 break
@@ -56,7 +63,9 @@ class LatentForce(Estimator):
         values, variances = (
             blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         )
-        return Progress(Estimates(first, values, np.sqrt(variances, out=variances)), rows)
+        return Progress(
+            Estimates(first, values, np.sqrt(variances, out=variances), self._model.axes), rows
+        )
 
     def _note_static(self, samples: Array) -> None:
         if not any(self._since_static) and not math.isnan(sum(samples[-1].tolist())):
@@ -66,20 +75,21 @@ class LatentForce(Estimator):
         self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0)).tolist()
 
     def _review(self, sample: int) -> list[Parameters]:
-        tracker, identifier = self._tracker, self._identifier
-        if self._clock < tracker.tick:
-            tracker.update_bands()
+        adaptive, identifier = self._filter, self._identifier
+        if self._clock < adaptive.tick:
+            adaptive.update_bands()
         elif self._identify(sample):
-            settled = self._starting or identifier.settled
-            tracker.review(identifier.posterior, settled and identifier.model_fits)
+            if adaptive is self._filter:
+                settled = self._starting or identifier.status.streak > 0
+                adaptive.review(identifier.posterior, settled and identifier.model_fits)
             return [self._parameters] if self._model.identify else []
-        elif self._clock % tracker.tick == 0:
-            tracker.review()
+        elif self._clock % adaptive.tick == 0:
+            adaptive.review()
         return []
 
     def _identify(self, sample: int) -> bool:
         """Fit, if it is time to. True if there is a new fit."""
-        model, identifier, tracker = self._model, self._identifier, self._tracker
+        model, identifier, adaptive = self._model, self._identifier, self._filter
         eighths, late = divmod(self._clock, model.segment * model.decimation // 8)
         if late or (eighths not in _FIRST_FITS if self._starting else eighths % 4 or eighths < 8):
             return False
@@ -87,53 +97,68 @@ class LatentForce(Estimator):
         if self._starting:
             self._starting = eighths < _FIRST_FITS[-1]
             kept = 2 * model.segment if self._starting else model.segment // 2
-            step, samples = identifier.start, self._history.take(kept)
+            step, samples = identifier.start, self._buffer.take(kept)
         else:
             step = identifier.update
-            samples = self._history.take(model.segment // 2)[-model.segment :]
+            samples = self._buffer.take(model.segment // 2)[-model.segment :]
         try:
-            was_starved, fitted = identifier.starved, step(samples)
-            if identifier.waiting and not (was_starved or identifier.starved or tracker.suspicious):
+            was_starved, fitted = identifier.status.starved, step(samples, self.modes)
+            if identifier.model is not model:
+                self._change_model(sample)
+                return True
+            starved = was_starved or identifier.status.starved
+            if identifier.waiting and not (starved or adaptive.suspicious):
                 # Nothing that is shown has changed.
                 self._identified = Shelf(identifier.save())
                 return False
-            tracker.check_zeros(identifier.posterior, samples[-model.segment :])
+            adaptive.check_zeros(identifier.posterior, samples[-model.segment :])
             if restarted and fitted and identifier.model_fits:
-                tracker.recheck_zeros(identifier.posterior, samples)
+                adaptive.recheck_zeros(identifier.posterior, samples)
         except np.linalg.LinAlgError:
             # Samples many orders of magnitude from any building's. They teach nothing.
+            identifier.model = model
             identifier.restore(self._identified.named())
-            identifier.starved, fitted = True, False
+            identifier.status.starved, fitted = True, False
         self._describe(sample if fitted and model.identify else self._parameters.sample)
         return fitted
+
+    def _change_model(self, sample: int) -> None:
+        """Go on with the identifier's model, whose segments may have another length."""
+        model = self._identifier.model
+        self._filter = self._filter.continued(model, self._identifier.posterior)
+        self._buffer = SampleBuffer(len(model.orders), model.decimation)
+        self._clock, self._starting = 0, True
+        self._describe(sample)
 
     def _describe(self, sample: int) -> None:
         """Work out once what stays the same until the next fit."""
         identifier = self._identifier
         self._parameters, self._spectra = describe(identifier, sample), compare_spectra(identifier)
-        self._warnings = warnings_of(identifier, self._tracker.unzeroed)
+        self._warnings = warnings_of(identifier, self._filter.unzeroed)
         self._identified = Shelf(identifier.save())
 
     def pending(self) -> Estimates:
-        held = self._tracker.smoother
-        return Estimates(self.samples_seen - len(held.values), held.values, np.sqrt(held.variances))
+        held = self._filter.smoother
+        first = self.samples_seen - len(held.values)
+        return Estimates(first, held.values, np.sqrt(held.variances), self._model.axes)
 
     def _skip(self, count: int) -> None:
-        self._tracker.skip(count)
+        self._filter.skip(count)
         self._identifier.interrupt(count / self.setup.sample_rate)
         self._restart_clock()
 
     def relearn(self) -> None:
+        super().relearn()
         # A freed zero may be wrong whatever else was. It stays freed until the first fits end,
         # and `recheck_zeros` can judge it on new samples.
-        self._tracker.forget_strikes()
+        self._filter.forget_strikes()
         self._identifier = Identifier(self._model)
-        self._tracker.review(self._identifier.posterior)
+        self._filter.review(self._identifier.posterior)
         self._restart_clock()
 
     def _restart_clock(self) -> None:
-        self._history.clear()
-        self._clock, self._starting = 0, self._starting or not self._identifier.informed
+        self._buffer.clear()
+        self._clock, self._starting = 0, self._starting or not self._identifier.status.informed
         self._describe(self._parameters.sample)
 
     @property
@@ -141,39 +166,63 @@ class LatentForce(Estimator):
         return self._parameters
 
     @property
+    def dynamics(self) -> Dynamics:
+        found = self._model.structure.dynamics(self._identifier.posterior.mean)
+        return found.reordered(np.argsort(found.omega, kind="stable"))
+
+    @property
     def diagnostics(self) -> Diagnostics:
         model, identifier = self._model, self._identifier
-        recent = np.array(self._since_static) <= _STATIC_MEMORY * self.setup.sample_rate
-        static = bool(np.any(recent & ~self._tracker.unzeroed[model.static]))
-        misfit = identifier.misfit if identifier.informed else None
+        reporting = model.static & ~self._filter.unzeroed
+        reporting[model.static] &= (
+            np.array(self._since_static) <= _STATIC_MEMORY * self.setup.sample_rate
+        )
+        judged = identifier.status.informed and not identifier.guessing
         return Diagnostics(
-            static_observed=static,
-            model_fits=None if misfit is None else identifier.model_fits,
-            misfit=misfit,
+            static_observed=model.sees_sway(reporting),
+            model_fits=identifier.model_fits if judged else None,
+            misfit=identifier.status.misfit if judged else None,
             noise=np.exp(identifier.posterior.mean[model.noise] / 2),
             spectra=self._spectra,
             warnings=self._warnings,
+            model_source=source_of(identifier),
         )
 
     def _save(self) -> State:
         return self._save_under("")
 
     def _save_under(self, prefix: str) -> State:
-        clocks = [self._clock, int(self._starting), self._parameters.sample, *self._since_static]
+        scalars = pack_scalars(
+            clock=self._clock,
+            starting=self._starting,
+            parameters_sample=self._parameters.sample,
+            since_static=self._since_static,
+            frequency=self._model.frequency,
+            bends=self._model.structure.bends,
+        )
         return {
-            prefix + "clock": np.array(clocks),
+            prefix + "scalars": scalars,
             **self._identified.named(prefix + "identifier/"),
-            **self._history.save(prefix + "history/"),
-            **self._tracker.save(prefix + "tracker/"),
+            **self._buffer.save(prefix + "buffer/"),
+            **self._filter.save(prefix + "filter/"),
         }
 
+    def _upgrade(self, state: Mapping[str, Array]) -> Mapping[str, Array]:
+        return from_format_1(state, Model(self.setup, self._model.identify))
+
     def _restore(self, state: Mapping[str, Array]) -> None:
-        self._clock, starting, sample, *self._since_static = state["clock"].tolist()
-        self._starting = bool(starting)
+        saved, model = unpack_scalars(state["scalars"]), self._model
+        self._clock, self._starting = saved["clock"], saved["starting"]
+        self._since_static = saved["since_static"]
+        if (saved["frequency"], saved["bends"]) != (model.frequency, model.structure.bends):
+            model = Model(self.setup, model.identify, saved["frequency"], saved["bends"])
+            self._filter = AdaptiveFilter(model, self._filter.smoother.lag)
+            self._buffer = SampleBuffer(len(model.orders), model.decimation)
+            self._identifier = Identifier(model)
         self._identifier.restore(branch("identifier", state))
-        self._history.restore(branch("history", state))
-        self._tracker.restore(branch("tracker", state))
-        self._describe(sample)
+        self._buffer.restore(branch("buffer", state))
+        self._filter.restore(branch("filter", state))
+        self._describe(saved["parameters_sample"])
 
 
 def _to_power(count: int) -> int:

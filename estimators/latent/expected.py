@@ -6,12 +6,12 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.discrete import propagate
-from estimators.latent.bins import choose_bins, poles
-from estimators.latent.fit import evaluate
-from estimators.latent.kalman import Kalman
+from estimators.latent.filter.kalman import Kalman
+from estimators.latent.filter.statespace import build
+from estimators.latent.identification.scoring import evaluate
 from estimators.latent.model import Model
-from estimators.latent.periodogram import Evidence, spread_channels
-from estimators.latent.statespace import build
+from estimators.latent.spectra.bins import choose_bins, poles
+from estimators.latent.spectra.periodogram import Evidence, spread_channels
 from estimators.results import Estimates
 from estimators.spec import Setup
 
@@ -40,7 +40,7 @@ def expected_error(setup: Setup) -> ExpectedError:
     space = build(model, theta, 1)
     # The mean load and the offsets, which hardly fade, are no part of the fluctuation.
     fading = space.decay < np.exp(-1 / max(_SECONDS * setup.sample_rate, 10 * model.period))
-    gusts = np.diag(space.drive * np.r_[np.ones(len(space.coupled)), fading])
+    gusts = np.diag(space.process_noise * np.r_[np.ones(len(space.coupled)), fading])
     _, spread = propagate(space.transition, gusts, 1 << 30)
     signal = np.sum(space.observe @ spread * space.observe, axis=1)
     noise = theta[model.noise]

@@ -125,6 +125,7 @@ class Published(Estimator, Generic[Settings]):
         return float(np.fmax(1, self.memory["misfit"][0]))
 
     def relearn(self) -> None:
+        super().relearn()
         self.monitor.forget()
         self._saved = {}
         self.memory["misfit"][0], self.memory["fit"][:] = np.nan, 0

@@ -153,6 +153,12 @@ class Setup(Spec):
         """The columns of the sensors that are not vertical, which are those that are used."""
         return [column for column, sensor in enumerate(self.sensors) if sensor.angle is not None]
 
+    def horizontal_only(self) -> Self:
+        """Without the vertical sensors."""
+        if len(self.horizontal) == len(self.sensors):
+            return self
+        return self.model_copy(update={"sensors": [self.sensors[i] for i in self.horizontal]})
+
     @property
     def loaded_floors(self) -> list[int]:
         """Counted from 1, rising."""

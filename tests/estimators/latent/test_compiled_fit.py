@@ -7,15 +7,15 @@ import pytest
 import scipy.linalg
 
 from benchmarks.scenarios import sensors, shear, ten_storey
-from estimators.latent import likelihood
-from estimators.latent.bins import Bins, choose_bins, choose_nodes, poles
-from estimators.latent.definite import inverse, solve, solve_with_determinant
-from estimators.latent.fit import evaluate
+from estimators.latent.identification.scoring import evaluate
+from estimators.latent.linalg.definite import inverse, solve, solve_with_determinant
+from estimators.latent.linalg.packed import unpack, whiten, whiteners
 from estimators.latent.model import Model
-from estimators.latent.packed import unpack, whiten, whiteners
-from estimators.latent.periodogram import measure, usable_channels
-from estimators.latent.spectrum import OWN, adjoint, pack
-from estimators.latent.structure import coupled_poles, respond
+from estimators.latent.model.receptance import coupled_poles, respond
+from estimators.latent.spectra import likelihood
+from estimators.latent.spectra.bins import Bins, choose_bins, choose_nodes, poles
+from estimators.latent.spectra.periodogram import measure, usable_channels
+from estimators.latent.spectra.prediction import OWN, adjoint, pack
 
 LAYOUT = sensors("acceleration", (0, 2, 6)) + sensors("drift", [1]) + sensors("velocity", [3])
 OVERDAMPED = {"type": "dashpots", "coefficients": [3e7, 1e7] + [2e5] * 4}

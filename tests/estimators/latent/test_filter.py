@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.scenarios import in_wind, sensors, shear, ten_storey
-from estimators.latent.kalman import Kalman
+from estimators.latent.filter.kalman import Kalman
+from estimators.latent.filter.smoother import Smoother
+from estimators.latent.filter.statespace import build
 from estimators.latent.model import Model
-from estimators.latent.smoother import Smoother
-from estimators.latent.statespace import build
 
 SETUP = ten_storey(
     structure=shear(4), sensors=sensors("acceleration", (2, 4)) + sensors("drift", (1, 3))
@@ -27,7 +27,7 @@ def textbook(space, samples, covariance):
     x, p, steps = np.zeros(len(covariance)), covariance, []
     for sample in samples:
         ahead, spread = space.transition @ x, space.transition @ p @ space.transition.T
-        spread, seen = spread + np.diag(space.drive), ~np.isnan(sample)
+        spread, seen = spread + np.diag(space.process_noise), ~np.isnan(sample)
         h, r = space.observe[seen], np.diag(space.noise[seen])
         gain = np.linalg.solve(h @ spread @ h.T + r, h @ spread).T
         kept = np.eye(len(x)) - gain @ h

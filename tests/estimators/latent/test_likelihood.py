@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from benchmarks.scenarios import RAYLEIGH, bending, in_wind, sensors, shear, ten_storey
-from estimators.latent.bins import choose_bins, poles
-from estimators.latent.fit import evaluate, match_levels
-from estimators.latent.likelihood import Likelihood
+from estimators.latent.identification.scoring import evaluate, match_levels
 from estimators.latent.model import Model
-from estimators.latent.periodogram import SEGMENT_WORTH, Evidence, measure
+from estimators.latent.spectra.bins import choose_bins, poles
+from estimators.latent.spectra.likelihood import Likelihood
+from estimators.latent.spectra.periodogram import SEGMENT_WORTH, Evidence, measure
 
 LAYOUT = sensors("acceleration", (0, 2, 4)) + sensors("drift", [1]) + sensors("velocity", [3])
 DAMPINGS = [

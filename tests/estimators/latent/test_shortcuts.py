@@ -7,10 +7,10 @@ import pytest
 
 from benchmarks.scenarios import in_wind, sensors, shear, ten_storey
 from estimators.discrete import advance_covariance
-from estimators.latent import doubt, fields, kernels, statespace
-from estimators.latent.kalman import Kalman
+from estimators.latent.filter import fields, kernels, parameter_error, statespace
+from estimators.latent.filter.kalman import Kalman
 from estimators.latent.model import Model
-from estimators.latent.structure import respond
+from estimators.latent.model.receptance import respond
 from estimators.results import output_matrix
 from estimators.state import Shelf
 
@@ -74,18 +74,20 @@ def test_widening():
     np.testing.assert_allclose(variances, wanted)
 
 
-def test_the_doubt_and_strangeness_of_a_state(model, space):
+def test_the_doubt_and_implausible_load_variance_of_a_state(model, space):
     covariance = model.prior.covariance[model.structural, model.structural]
-    d = doubt.Doubt.of(model, model.prior.mean, covariance, space, settled(model, space).gain)
-    x = np.random.default_rng(3).normal(size=len(space.drive)) * np.sqrt(space.initial)
+    d = parameter_error.ParameterError.of(
+        model, model.prior.mean, covariance, space, settled(model, space).gain
+    )
+    x = np.random.default_rng(3).normal(size=len(space.process_noise)) * np.sqrt(space.initial)
     slow = (d.slow_error * (d.spring_forces @ x)) @ d.root
     wanted = np.sum(slow**2, axis=1) + (d.swings @ x) ** 2 @ d.resonant
     np.testing.assert_allclose(d.variance(x), wanted)
 
-    assert not doubt.strangeness(space, x / 2, 1.0).any()
+    assert not parameter_error.implausible_load_variance(space, x / 2, 1.0).any()
     squares = 50 * x[space.jagged] ** 2 / space.initial[space.jagged]
     wanted = (space.output[:, space.jagged] @ (x[space.jagged] * squares / (squares + 1))) ** 2
-    np.testing.assert_allclose(doubt.strangeness(space, x, 50.0), wanted)
+    np.testing.assert_allclose(parameter_error.implausible_load_variance(space, x, 50.0), wanted)
 
 
 def test_the_error_under_a_false_force_is_that_of_the_closed_loop(model, space):
@@ -93,7 +95,7 @@ def test_the_error_under_a_false_force_is_that_of_the_closed_loop(model, space):
     omega, update = dynamics.omega[0] * np.array([1e-4, 1]), gain.states.T @ gain.whitener
     loop = (np.eye(len(update)) - update @ space.observe) @ space.transition
     sway = dynamics.shapes @ respond(dynamics, omega, np.eye(dynamics.modes))
-    errors = doubt._errors(model, dynamics, space, gain, omega)
+    errors = parameter_error._errors(model, dynamics, space, gain, omega)
     for s, moved, found in zip(1j * omega, sway, errors, strict=True):
         sensed = model.rows @ moved * (s**model.orders)[:, None]
         delayed = np.eye(len(loop)) - np.exp(-s / SETUP.sample_rate) * loop

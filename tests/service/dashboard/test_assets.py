@@ -3,7 +3,7 @@ import pytest
 from fastapi import FastAPI
 from fastapi.testclient import TestClient
 
-from estimators.latent import verdict
+from estimators.latent import reporting
 from service.dashboard import router
 from service.dashboard.assets import plotly_script
 
@@ -41,7 +41,7 @@ def test_only_the_dashboards_own_files_are_served(client, name):
 
 
 def test_the_page_judges_convergence_by_the_methods_own_limits(client):
-    limits = [verdict._CONVERGED_FREQUENCY, verdict._CONVERGED_STIFFNESS]
+    limits = [reporting._CONVERGED_FREQUENCY, reporting._CONVERGED_STIFFNESS]
     assert (
         f"[TIGHT_FREQUENCY, LOOSE_STOREY] = {limits};" in client.get("/assets/page/trust.js").text
     )

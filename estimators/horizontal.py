@@ -1,0 +1,100 @@
+"""Lets any method take samples that also hold vertical channels, which it does not use."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimators.arrays import Array
+from estimators.base import Estimator
+from estimators.dynamics import Dynamics
+from estimators.modes import Modes
+from estimators.results import Diagnostics, Estimates, Parameters, Progress, Spectra
+from estimators.spec import Setup
+from estimators.state import State
+
+
+class HorizontalOnly(Estimator):
+    """What is reported by sensor has NaN for a vertical one."""
+
+    def __init__(self, setup: Setup, inner: Estimator) -> None:
+        """`inner` was built for `setup.horizontal_only()`."""
+        super().__init__(setup)
+        self._inner, self._columns = inner, setup.horizontal
+        vars(self).update(method=inner.method, estimates_offsets=inner.estimates_offsets)
+        # Callers tell by identity whether these have changed.
+        self._spectra: tuple[Spectra | None, Spectra | None] = None, None
+        self._modes = inner.modes, inner.modes
+
+    def advance(self, samples: ArrayLike) -> Progress:
+        return self._advance(self._checked(samples))
+
+    def _advance(self, samples: Array) -> Progress:
+        progress = self._inner.advance(samples[:, self._columns])
+        self.samples_seen = self._inner.samples_seen
+        return replace(progress, modes=[self._widened_modes(modes) for modes in progress.modes])
+
+    def skip(self, count: int) -> Estimates:
+        held = self.pending()
+        self._skip(count)
+        return held
+
+    def _skip(self, count: int) -> None:
+        self._inner.skip(count)
+        self.samples_seen = self._inner.samples_seen
+
+    def pending(self) -> Estimates:
+        return self._inner.pending()
+
+    def relearn(self) -> None:
+        self._inner.relearn()
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._inner.parameters
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self._inner.dynamics
+
+    @property
+    def modes(self) -> Modes:
+        return self._widened_modes(self._inner.modes)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        found = self._inner.diagnostics
+        if found.spectra is not self._spectra[0]:
+            wide = found.spectra and Spectra(
+                found.spectra.frequency,
+                self._widened(found.spectra.measured),
+                self._widened(found.spectra.modelled),
+            )
+            self._spectra = found.spectra, wide
+        noise = None if found.noise is None else self._widened(found.noise)
+        return replace(found, noise=noise, spectra=self._spectra[1])
+
+    def save_under(self, prefix: str) -> State:
+        return self._inner.save_under(prefix)
+
+    def _save(self) -> State:
+        return self._inner.save()
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._restore(state)
+
+    def _restore(self, state: Mapping[str, Array]) -> None:
+        self._inner.restore(state)
+        self.samples_seen = self._inner.samples_seen
+
+    def _widened(self, by_sensor: Array) -> Array:
+        wide = np.full((*by_sensor.shape[:-1], len(self.setup.sensors)), np.nan)
+        wide[..., self._columns] = by_sensor
+        return wide
+
+    def _widened_modes(self, found: Modes) -> Modes:
+        if found is not self._modes[0]:
+            modes = tuple(replace(mode, shape=self._widened(mode.shape)) for mode in found.modes)
+            self._modes = found, replace(found, modes=modes)
+        return self._modes[1]

@@ -1,0 +1,1 @@
+"""The Kalman filter on the identified model: the fast time scale."""

@@ -1,0 +1,271 @@
+"""The filter with all that keeps it tuned: the level of the load, the gain and the bands."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array
+from estimators.latent.filter import kernels
+from estimators.latent.filter.kalman import Kalman
+from estimators.latent.filter.parameter_error import ParameterError, implausible_load_variance
+from estimators.latent.filter.smoother import Smoother
+from estimators.latent.filter.statespace import StateSpace, build
+from estimators.latent.filter.zeros import stray_zeros
+from estimators.latent.model import Gaussian, Model
+from estimators.scalars import pack_scalars, unpack_scalars
+from estimators.state import State, branch, nest
+
+_GROUND_MEMORY = 600.0  # s over which the ground sensor's offset is averaged
+_STRIKES = 3  # in a row; by then a loss of stiffness, which looks the same, has been found
+_LOAD_SCALE_RANGE = 1e-14, 1e12
+
+
+class AdaptiveFilter:
+    def __init__(self, model: Model, lag: int) -> None:
+        self.model = model
+        # Samples between reviews: about one period of the first mode.
+        self.tick = max(32, 1 << int(np.ceil(np.log2(model.period))))
+        self.theta = model.prior.mean
+        self._covariance = model.prior.covariance[model.structural, model.structural]
+        self._relative_variance = 0.0
+        self.load_scale = 1.0  # the load's power now, over that of the fitted model
+        self._fitted = False
+        space = build(model, self.theta, 1)
+        floor_sensors = int(np.sum(~model.on_ground))
+        self.kalman = Kalman(space, model.on_ground, max(self.tick, 256 // floor_sensors))
+        self.smoother = Smoother(lag, len(space.output))
+        self._parameter_error: ParameterError | None = None
+        self._extra = space.unresolved
+        self._ground = np.flatnonzero(model.on_ground)
+        self._ground_means = np.zeros((2, len(self._ground)))  # and the samples in each
+        self.unzeroed = np.zeros(len(model.orders), dtype=np.bool_)
+        self._strikes = np.zeros(len(model.orders), dtype=np.int64)
+        self._refresh_at = 0  # undisturbed samples at which the gain is next brought up to date
+
+    def continued(self, model: Model, belief: Gaussian) -> "AdaptiveFilter":
+        """The filter of another model, which takes over the motion and the sensors' offsets."""
+        new = AdaptiveFilter(model, self.smoother.lag)
+        new.theta, new._covariance = (
+            belief.mean,
+            belief.covariance[model.structural, model.structural],
+        )
+        new.load_scale, new._fitted = self.load_scale, self._fitted
+        new._relative_variance = model.relative_variance(new.theta)
+        new._ground_means, new.unzeroed = self._ground_means, self.unzeroed
+        new.smoother.restore(self.smoother.save())
+        space = new._build(new.theta, new.load_scale)
+        new.kalman.take_over(space, self.kalman, self._carry_motion(self.kalman.space, space))
+        new.update_bands()
+        return new
+
+    def run(self, samples: Array) -> list[tuple[Array, Array]]:
+        """Values and variances of the rows that these samples complete."""
+        if len(self._ground):
+            memory = _GROUND_MEMORY * self.model.setup.sample_rate
+            means, counts = self._ground_means
+            samples = kernels.centre(samples, self._ground, means, counts, memory)
+        blocks = []
+        while len(samples):
+            rows = self.kalman.run(samples)
+            samples, variances = samples[len(rows.values) :], rows.variances
+            kernels.widen(rows.values, variances, rows.scales, self._extra, self._relative_variance)
+            smooth = self.smoother.lag
+            blocks.append(
+                self.smoother.push(rows, variances) if smooth else (rows.values, variances)
+            )
+        return blocks
+
+    def review(self, belief: Gaussian | None = None, trusted: bool = False) -> None:
+        """Adopt a new fit, follow the level of the load, and keep the gain up to date.
+
+        A fit lags the weather, so unless it is `trusted` the innovations' level stands.
+        """
+        model, kalman = self.model, self.kalman
+        theta, load_scale = self.theta, self.load_scale
+        loaded, weight, _ = kalman.track.tolist()
+        ratio = loaded / max(weight, 1e-300)
+        if not 0.4 < ratio < 2:
+            load_scale, ratio = (
+                float(np.clip(load_scale * np.clip(ratio, 1e-3, 1e8), *_LOAD_SCALE_RANGE)),
+                1,
+            )
+        if belief is not None:
+            if load_scale != 1:
+                load_scale *= np.exp(self._log_level(theta) - self._log_level(belief.mean))
+                load_scale = (
+                    1.0
+                    if trusted or 0.4 < load_scale * ratio < 2.5 or not self._fitted
+                    else load_scale
+                )
+            covariance = belief.covariance[model.structural, model.structural]
+            if not self._fitted or self._differs(belief):
+                theta, self._covariance, self._fitted = belief.mean, covariance, True
+        retuned = theta is not self.theta or load_scale != self.load_scale
+        if retuned:
+            self._retune(theta, load_scale)
+        if kalman.gain is None:
+            self._refresh_at = 2 * self.tick
+        if (retuned or kalman.undisturbed >= self._refresh_at) and (
+            kalman.undisturbed >= 2 * self.tick and kalman.present.any()
+        ):
+            kalman.fix_gain(2 * self.tick)
+            self._refresh_at = 2 * kalman.undisturbed
+            self._adopt_gain()
+        self.update_bands(retuned)
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether a sensor's zero is in question."""
+        return bool(self._strikes.any())
+
+    def check_zeros(self, belief: Gaussian, samples: Array) -> None:
+        """Free the offset of a sensor that keeps contradicting the others' steady readings."""
+        model, sensors = self.model, self.model.with_offsets
+        if not model.static[sensors].any():
+            return
+        known = np.zeros((2, len(model.orders)))
+        known[:, sensors] = self.kalman.offsets()
+        blamed, sizes = stray_zeros(model, belief, samples, known[0], known[1])
+        self._strikes = np.where(blamed, self._strikes + 1, 0)
+        freed = self._strikes >= _STRIKES
+        if freed.any():
+            if 3 * np.sum(self.unzeroed | freed) > np.sum(model.static):
+                freed = model.static  # that the rest agree with some load proves nothing
+            self.kalman.reopen_offsets(np.where(freed, 2 * sizes, 0)[sensors] ** 2)
+            self.unzeroed, self._strikes = self.unzeroed | freed, self._strikes * ~freed
+
+    def forget_strikes(self) -> None:
+        self._strikes = np.zeros_like(self._strikes)
+
+    def recheck_zeros(self, belief: Gaussian, samples: Array) -> None:
+        """Trust a freed zero again if, taken as it comes, it fits in each of three segments."""
+        if not self.unzeroed.any():
+            return
+        model, none = self.model, np.zeros(len(self.unzeroed))
+        blamed, judged = np.zeros_like(self.unzeroed), np.ones_like(self.unzeroed)
+        for start in np.linspace(0, len(samples) - model.segment, 3, dtype=np.int64):
+            segment = samples[start : start + model.segment]
+            stray, sizes = stray_zeros(model, belief, segment, none, none)
+            blamed, judged = blamed | stray, judged & (sizes > 0)
+        cleared = self.unzeroed & judged & ~blamed
+        # Where all were freed, that the rest agree with some load still proves nothing.
+        if cleared.any() and not (blamed.any() and self.unzeroed[model.static].all()):
+            self.kalman.zero_offsets(cleared[model.with_offsets])
+            self.unzeroed = self.unzeroed & ~cleared
+
+    def update_bands(self, retuned: bool = False) -> None:
+        kalman = self.kalman
+        if self._parameter_error is None or (retuned and kalman.gain is None):
+            self._parameter_error = self._propagate_parameter_error()
+        self._extra = kalman.space.unresolved + self._parameter_error.variance(kalman.x)
+        self._extra += implausible_load_variance(kalman.space, kalman.x, self.load_scale)
+
+    def _log_level(self, theta: Array) -> float:
+        values = theta[self.model.level]
+        return float(values[len(values) // 2 :].mean()) if len(values) else 0.0
+
+    def _differs(self, belief: Gaussian) -> bool:
+        """Whether a fit is far enough from the filter's model to be worth a new gain."""
+        model, change = self.model, abs(belief.mean - self.theta)
+        std = np.sqrt(np.diag(belief.covariance))
+        slack = np.maximum(0.35, 1.5 * std)
+        slack[model.lasting] = 0.8 * std[model.lasting] + 1e-6
+        slack[model.profile], slack[model.mismatch] = 0.05, np.maximum(2, std[model.mismatch])
+        narrowing = std[model.structural] / np.sqrt(np.diag(self._covariance))
+        return bool(np.any(change > slack) or np.any(abs(np.log(narrowing)) > 0.4))
+
+    def _build(self, theta: Array, load_scale: float, modes: int | None = None) -> StateSpace:
+        # Until noise has been learned, it is taken to keep in proportion to the motion.
+        return build(self.model, theta, load_scale, 1 if self._fitted else load_scale, modes)
+
+    def _carry_motion(self, old: StateSpace, new: StateSpace) -> Array:
+        """(new modal states, old ones): the same motion of the floors in other modes."""
+        overlap = np.eye(new.shapes.shape[1], old.shapes.shape[1])
+        if self.model.structure.stiffness.has_storeys:
+            overlap = new.shapes.T @ self.model.setup.dynamics.mass @ old.shapes
+        return np.kron(np.eye(2), overlap)
+
+    def _retune(self, theta: Array, load_scale: float) -> None:
+        """Floors keep their motion and loads across the change of model."""
+        old, same = self.kalman.space, theta is self.theta
+        new = self._build(theta, load_scale, old.shapes.shape[1] if same else None)
+        carry = np.eye(len(old.initial))
+        if not same:
+            carry = scipy.linalg.block_diag(self._carry_motion(old, new), np.eye(len(old.decay)))
+            # The same sway of a stiffer building takes a larger load.
+            stiffening = np.mean(theta[self.model.springs] - self.theta[self.model.springs])
+            sizes = np.linalg.norm(old.loading, axis=0) / np.linalg.norm(new.loading, axis=0)
+            carry[new.load_states, old.load_states] = np.diag(sizes * np.exp(stiffening))
+            if self.unzeroed.any() and self.unzeroed[self.model.static].all():
+                # Or else the change of model would seem to measure the mean load.
+                means, before = old.hidden_mean(self.model.with_offsets)
+                now, after = new.hidden_mean(self.model.with_offsets)
+                carry[:, means] += after * carry[now, means] - carry @ before
+        self.kalman.change_model(
+            new, carry, max(1, load_scale / self.load_scale) if theta is self.theta else 1
+        )
+        self.kalman.track[:] = 1
+        self.theta, self.load_scale, self._relative_variance = (
+            theta,
+            load_scale,
+            self.model.relative_variance(theta),
+        )
+
+    def _adopt_gain(self) -> None:
+        self._parameter_error = self._propagate_parameter_error()
+        if self.smoother.lag and self.kalman.gain:
+            self.smoother.use(self.kalman.space, self.kalman.gain)
+
+    def _propagate_parameter_error(self) -> ParameterError:
+        kalman = self.kalman
+        gain = kalman.gain or kalman.settled_gain(2 * self.tick)
+        return ParameterError.of(self.model, self.theta, self._covariance, kalman.space, gain)
+
+    def skip(self, count: int) -> None:
+        self.kalman.skip(count)
+        self.smoother.clear()
+
+    def save(self, prefix: str = "") -> State:
+        scalars = pack_scalars(
+            load_scale=self.load_scale,
+            fitted=self._fitted,
+            refresh_at=self._refresh_at,
+            modes=self.kalman.space.shapes.shape[1],
+        )
+        state = {
+            prefix + "theta": self.theta,
+            prefix + "covariance": self._covariance,
+            prefix + "unzeroed": self.unzeroed,
+            prefix + "strikes": self._strikes,
+            prefix + "scalars": scalars,
+            prefix + "added_variance": self._extra,
+            prefix + "ground_means": self._ground_means.copy(),
+            **self.kalman.save(prefix + "kalman/"),
+        }
+        if self._parameter_error:
+            state |= nest(prefix + "parameter_error", vars(self._parameter_error))
+        if self.smoother.lag:
+            state |= nest(prefix + "smoother", self.smoother.save())
+        return state
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.theta, self._covariance = state["theta"].copy(), state["covariance"].copy()
+        scalars = unpack_scalars(state["scalars"])
+        self.load_scale, self._fitted = scalars["load_scale"], scalars["fitted"]
+        self._refresh_at = scalars["refresh_at"]
+        # Copies, since a kernel would be compiled once more for arrays that are read-only.
+        self._extra, self._ground_means = (
+            state["added_variance"].copy(),
+            state["ground_means"].copy(),
+        )
+        self._relative_variance = self.model.relative_variance(self.theta)
+        self.unzeroed, self._strikes = state["unzeroed"], state["strikes"]
+        space = self._build(self.theta, self.load_scale, scalars["modes"])
+        self.kalman.restore(space, branch("kalman", state))
+        error = {name: array.copy() for name, array in branch("parameter_error", state).items()}
+        self._parameter_error = ParameterError(**error) if error else None
+        if self.smoother.lag:
+            if self.kalman.gain:
+                self.smoother.use(self.kalman.space, self.kalman.gain)
+            self.smoother.restore(branch("smoother", state))

@@ -1,0 +1,158 @@
+"""The load's cross-spectrum as a sum of first-order processes, which a filter can carry.
+
+Each of a few shapes over height gets one process at each of a ladder of time constants. Shapes
+and ladder are fixed, so a state keeps its meaning while the strengths are learned.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled
+from estimators.dynamics import Dynamics
+from estimators.latent.linalg.products import multiply
+from estimators.latent.model import Model
+from estimators.latent.model.loads import GUST_FREQUENCY
+
+_MOST_SHAPES = {1: 20, 3: 10}  # of each field, by axes
+_RUNG = 10.0  # most ratio between neighbouring time constants
+_MATCHING_STEPS = 60
+_MEAN_OVER_GUSTS = 3.0  # a mean load over the std of its fluctuation
+_MEAN_SECONDS = 3600.0  # in which the mean may change by its own size
+_MEAN_SHAPES = {1: 6, 3: 3}
+_MEAN_SHAPE_SPREAD = 0.05  # of the mean's second shape, over its first
+_SLOWEST_SEEN = 1 / 8  # of the first frequency, without a sensor of displacement or drift
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    loading: Array  # (dofs, states)
+    decay: Array  # (states,), per sample
+    process_noise: Array  # (states,), variance added each sample
+    variance: Array  # (states,)
+    jagged: Array  # the states that are slow in time and change sign over the height
+    unresolved: Array  # (dofs, n), a square root of the covariance that the states leave out
+    dofs: Array  # the loaded ones
+    projector: Array  # (loaded, loaded), onto the shapes
+    frequencies: Array  # the grid on which the spectra were matched
+    widths: Array
+    spectra: Array  # (frequencies, loaded, loaded)
+
+    def variance_of(self, transfer: Array, weights: Array | float = 1.0) -> Array:
+        """Of each output of a (frequencies, outputs, loaded dofs) transfer function."""
+        parts = np.concatenate([transfer.real, transfer.imag], axis=1)
+        variances = (self.widths * weights) @ np.einsum("fij,fij->fi", parts @ self.spectra, parts)
+        total: Array = variances.reshape(2, -1).sum(axis=0)
+        return total
+
+    def mean_sway(self, dynamics: Dynamics) -> Array:
+        """The variance of each mode's static response to the load states."""
+        sway: Array = (dynamics.shapes.T @ self.loading) ** 2 @ self.variance / dynamics.omega**4
+        return sway
+
+
+def fit_fields(model: Model, theta: Array, load_scale: float) -> Fields:
+    """States run over the rungs, within a rung over the shapes, and within a shape over fields."""
+    loads, rate, axes = model.loads, model.setup.sample_rate, model.axes
+    slowest = min(GUST_FREQUENCY, model.band[0])
+    frequencies, widths, poles, units = _ladder(float(slowest), rate)
+    level = load_scale * model.level_at(theta, frequencies)
+    coherence = model.coherence_at(theta, frequencies).matrix
+    mixing = loads.mixing(theta[model.directions])
+
+    # Cosines nearly diagonalise an exponential coherence, whatever its length.
+    loaded, gain = len(loads.floors), loads.gain(theta[model.profile])
+    cosines = np.cos(np.pi * np.outer(np.arange(loaded) + 0.5, np.arange(loaded)) / max(loaded, 1))
+    cosines /= np.linalg.norm(cosines, axis=0)
+    shares = np.einsum("fij,ij->fj", coherence @ cosines, cosines)
+    targets = np.repeat(np.maximum(shares, 1e-9) * level[:, None], axes, axis=1)
+    profiles = np.zeros((model.setup.structure.floors, loaded))
+    profiles[loads.floors] = gain[:, None] * cosines
+    shapes, orders = np.kron(profiles, mixing), np.arange(loaded * axes) // axes
+    few, variances = min(loaded, _MOST_SHAPES[axes]), widths @ targets
+    kept = few * axes
+
+    # Chasing gusts too slow for an accelerometer would spoil the band that it can see.
+    unseen = ~np.tile(model.axes_seen(model.static), loaded)
+    slow = np.searchsorted(frequencies, _SLOWEST_SEEN * model.frequency)
+    targets[:slow, unseen] = np.minimum(targets[:slow], targets[slow])[:, unseen]
+    missed = np.where(orders < few, unseen * np.maximum(variances - widths @ targets, 0), variances)
+
+    rungs = len(poles)
+    variance = _match(units, targets[:, :kept]).ravel()
+    loading, decay = np.tile(shapes[:, :kept], rungs), np.repeat(poles, kept)
+    process_noise = variance * (1 - decay**2)
+    jagged = np.flatnonzero(np.tile(orders[:kept], rungs)[: 2 * kept] >= 2)
+
+    if loaded and model.static.any():
+        # Mean pressure goes with the square of the speed; gusts go with the speed itself. Its
+        # states keep to the axes, since the wind may turn while they last.
+        means = min(few, _MEAN_SHAPES[axes])
+        mean_profiles, order = profiles[:, :means].copy(), orders[: means * axes]
+        mean_profiles[loads.floors] *= loads.speed[:, None]
+        spread = np.where(order, _MEAN_SHAPE_SPREAD / np.maximum(order, 1), 1)
+        gusts = variances[0] * np.sum(mixing[:2] ** 2)
+        mean_variance, fading = gusts * (_MEAN_OVER_GUSTS * spread) ** 2, 1 / (_MEAN_SECONDS * rate)
+        jagged = np.append(jagged, len(decay) + np.flatnonzero(order >= 2))
+        loading = np.hstack([loading, np.kron(mean_profiles, np.diag(loads.axis_sizes))])
+        decay = np.append(decay, np.where(order, 1 - fading / 2, 1))
+        process_noise = np.append(process_noise, mean_variance * fading)
+        variance = np.append(variance, mean_variance)
+    spectra = np.kron(coherence * np.outer(gain, gain) * level[:, None, None], mixing @ mixing.T)
+    projector = profiles[loads.floors, :few] @ (cosines[:, :few].T / gain)
+    return Fields(
+        loading,
+        decay,
+        process_noise,
+        variance,
+        jagged,
+        unresolved=shapes * np.sqrt(missed),
+        dofs=loads.dofs,
+        projector=np.kron(projector, np.eye(axes)),
+        frequencies=frequencies.copy(),
+        widths=widths.copy(),
+        spectra=spectra,
+    )
+
+
+@lru_cache(maxsize=64)
+def _ladder(slowest: float, rate: float) -> tuple[Array, Array, Array, Array]:
+    """The grid's frequencies and widths, the rungs' poles, and their spectra at unit variance."""
+    edges = np.geomspace(slowest / 8, rate / 2, 41)
+    frequencies, widths = np.sqrt(edges[1:] * edges[:-1]), np.diff(np.r_[0, edges[1:]])
+    rungs = int(np.ceil(np.log(rate / 4 / slowest) / np.log(_RUNG))) + 1
+    poles = np.exp(-2 * np.pi * np.geomspace(slowest, rate / 4, rungs) / rate)
+    delay = np.exp(-2j * np.pi * frequencies / rate)[:, None]
+    return frequencies, widths, poles, 2 / rate * (1 - poles**2) / abs(1 - poles * delay) ** 2
+
+
+def _match(units: Array, targets: Array) -> Array:
+    """(rungs, shapes): the positive mix of unit spectra likeliest to give each target."""
+    sizes = targets.max(axis=0)
+    targets = targets / sizes
+    weights = np.min(targets[:, :, None] / units[:, None], axis=0).copy()
+    least = 1e-3 * weights  # a state with no variance at all would make the covariance singular
+    _refine(units.T.copy(), targets.T.copy(), weights)
+    matched: Array = np.maximum(weights, least).T * sizes
+    return matched
+
+
+@compiled
+def _refine(units: Array, targets: Array, weights: Array) -> None:
+    """Multiplicative steps, each of which raises Whittle's likelihood. Rows are rungs or shapes."""
+    rungs, count = units.shape
+    inverse, pull = np.empty(count), np.empty(count)
+    for shape in range(len(weights)):
+        for _ in range(_MATCHING_STEPS):
+            multiply(units, weights[shape], inverse)
+            for at in range(count):
+                inverse[at] = 1 / inverse[at]
+                pull[at] = targets[shape, at] * inverse[at] ** 2
+            for rung in range(rungs):
+                wanted = given = 0.0
+                for at in range(count):
+                    wanted += units[rung, at] * pull[at]
+                    given += units[rung, at] * inverse[at]
+                weights[shape, rung] *= wanted / given

@@ -1,0 +1,243 @@
+"""The compiled per-sample loops. Both fill rows of `values`, `variances` and `scales` in place.
+
+`track` and `absence` are the running tallies of `tallies.py`.
+
+With `columns`, state j acts through column `columns[j]` of `coupled` and `output`, so that states
+can share one. A state whose column lies beyond the last has no effect there. The loops are
+fastest if `output` is in Fortran order.
+"""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.compiled import compiled, inlined
+from estimators.latent.filter.innovations import GONE, disturbs, note_absence, variance_inflation
+from estimators.latent.linalg.products import (
+    dot_rows,
+    multiply,
+    normalise,
+    pool,
+    pool_rows,
+    project_out,
+)
+
+_BATCH = 8  # samples
+
+
+@inlined
+def _predict(coupled: Array, decay: Array, pooled: Array, x: Array) -> None:
+    """x = F x, where `pooled` holds x by column."""
+    top = len(coupled)
+    dot_rows(coupled, pooled, x)
+    rest = x[top:]
+    for i in range(len(decay)):
+        rest[i] *= decay[i]
+
+
+@compiled
+def run_fixed(
+    coupled: Array,
+    decay: Array,
+    observe: Array,
+    output: Array,
+    whitener: Array,
+    gain: Array,
+    output_gain: Array,
+    variance: Array,
+    weights: Array,
+    rate: float,
+    x: Array,
+    track: Array,
+    absence: Array,
+    samples: Array,
+    values: Array,
+    variances: Array,
+    scales: Array,
+    innovations: Array,
+    columns: Array | None = None,
+    clock: int = 0,
+) -> int:
+    """x = F x + K W (y - H F x), until a channel disturbs the gain. Returns the samples done.
+
+    A lone missing sample is projected out of the whitened innovation, which is the exact update.
+    Estimates are formed in batches of one size, each in the slot that a count of samples, `clock`,
+    gives it. So they are rounded alike however the samples are cut into blocks.
+    """
+    count = len(observe)
+    step, residual, pooled = np.empty(len(x)), np.empty(count), np.empty(output.shape[1])
+    batch, estimates = np.empty((_BATCH, len(pooled))), np.empty((_BATCH, len(output)))
+    batch.fill(0.0)
+    places = np.arange(len(x)) if columns is None else columns
+    pool(x, places, pooled)
+    done = 0
+    while done < len(samples) and not disturbs(samples[done], absence):
+        first, shift = done, (clock + done) % _BATCH - done
+        for k in range(first, min(len(samples), _BATCH - shift)):
+            sample, whitened = samples[k], innovations[k]
+            if disturbs(sample, absence):
+                break
+            _predict(coupled, decay, pooled, x)
+            dot_rows(observe, x, residual)
+            for i in range(count):
+                residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
+            dot_rows(whitener, residual, whitened)
+            for j in range(len(variance)):
+                variances[k, j] = variance[j]
+            if note_absence(sample, absence):
+                _leave_out(sample, whitener, output_gain, whitened, variances[k])
+            multiply(gain, whitened, step)
+            for j in range(len(x)):
+                x[j] += step[j]
+            pool(x, places, pooled)
+            for j in range(len(pooled)):
+                batch[k + shift, j] = pooled[j]
+            scales[k] = variance_inflation(whitened, weights, rate, track)
+            done += 1
+        np.dot(batch, output.T, estimates)
+        for k in range(first, done):
+            for j in range(len(output)):
+                values[k, j] = estimates[k + shift, j]
+    return done
+
+
+@compiled
+def _leave_out(
+    sample: Array, whitener: Array, output_gain: Array, whitened: Array, variance: Array
+) -> None:
+    """Project the missing samples out of the innovation, and add what they would have told."""
+    count, missing = len(sample), 0
+    lost, effect = np.empty((count, count)), np.empty(len(variance))
+    for i in range(count):
+        if np.isnan(sample[i]) and whitener[i, i] != 0:
+            direction = lost[missing]
+            for j in range(count):
+                direction[j] = whitener[j, i]
+            for other in range(missing):
+                project_out(direction, lost[other])
+            normalise(direction)
+            project_out(whitened, direction)
+            multiply(output_gain, direction, effect)
+            for j in range(len(variance)):
+                variance[j] += effect[j] ** 2
+            missing += 1
+
+
+@compiled
+def run_full(
+    coupled: Array,
+    decay: Array,
+    observe: Array,
+    output: Array,
+    process_noises: Array,
+    noise: Array,
+    on_ground: Array,
+    rate: float,
+    x: Array,
+    p: Array,
+    track: Array,
+    absence: Array,
+    samples: Array,
+    values: Array,
+    variances: Array,
+    scales: Array,
+    columns: Array | None = None,
+) -> int:
+    """The textbook filter, one channel at a time. Returns the last disturbed sample, or -1.
+
+    `process_noises` holds the process noise without and with a measurement of the ground.
+    """
+    top, size, count = len(coupled), len(x), len(observe)
+    scratch, whitened, weights = np.empty(size), np.empty(count), np.empty(count)
+    places, width = np.arange(size) if columns is None else columns, output.shape[1]
+    pooled, by_column = np.empty(width), output.T
+    # The covariance, pooled on one side and on both, and what F and C make of it.
+    half, both = np.empty((width, size)), np.empty((width, width))
+    rows, narrow = np.empty((top, size)), np.empty((top, width))
+    corner, spread = np.empty((top, top)), np.empty(by_column.shape)
+    pool(x, places, pooled)
+    pool_rows(p, places, half)
+    disturbed = -1
+    for k in range(len(samples)):
+        sample = samples[k]
+        if disturbs(sample, absence):
+            disturbed = k
+        note_absence(sample, absence)
+        _predict(coupled, decay, pooled, x)
+        np.dot(coupled, half, rows)
+        for i in range(top):
+            pool(rows[i], places, narrow[i])
+        np.dot(narrow, coupled.T, corner)
+        for i in range(top):
+            for j in range(top):
+                p[i, j] = (corner[i, j] + corner[j, i]) / 2
+            for j in range(top, size):
+                p[i, j] = p[j, i] = rows[i, j] * decay[j - top]
+        grounded = 0
+        for i in range(count):
+            # A ground sensor that has only just gone missing may well be clipping.
+            if on_ground[i] and absence[i] <= GONE:
+                grounded = 1
+        for i in range(top, size):
+            rest = p[i, top:]
+            for j in range(size - top):
+                rest[j] *= decay[i - top] * decay[j]
+            p[i, i] += process_noises[grounded, i]
+        for turn in range(2 * count):
+            # The ground goes first: until it is known, it would hide what the floors say.
+            i = turn % count
+            if on_ground[i] == (turn >= count):
+                continue
+            whitened[i] = weights[i] = 0.0
+            if np.isnan(sample[i]):
+                continue
+            dot_rows(p, observe[i], scratch)
+            explained, residual = 0.0, sample[i]
+            for j in range(size):
+                explained += observe[i, j] * scratch[j]
+                residual -= observe[i, j] * x[j]
+            total = max(explained, 0.0) + noise[i]
+            whitened[i] = residual / np.sqrt(total)
+            weights[i] = 0.0 if on_ground[i] else 1 - noise[i] / total
+            for j in range(size):
+                scratch[j] /= np.sqrt(total)
+            for a in range(size):
+                along = scratch[a]
+                x[a] += along * whitened[i]
+                for b in range(size):
+                    p[a, b] -= along * scratch[b]
+        pool(x, places, pooled)
+        multiply(by_column, pooled, values[k])
+        pool_rows(p, places, half)
+        for i in range(width):
+            pool(half[i], places, both[i])
+        np.dot(both, by_column, spread)
+        for i in range(len(output)):
+            variances[k, i] = 0.0
+        for j in range(width):
+            for i in range(len(output)):
+                variances[k, i] += spread[j, i] * by_column[j, i]
+        for i in range(len(output)):
+            variances[k, i] = max(variances[k, i], 0.0)
+        scales[k] = variance_inflation(whitened, weights, rate, track)
+    return disturbed
+
+
+@compiled
+def widen(values: Array, variances: Array, scales: Array, extra: Array, relative: float) -> None:
+    """In place: scale each row of variances, then add `extra`, and a share of the squared value."""
+    for k in range(len(values)):
+        for j in range(len(extra)):
+            variances[k, j] = variances[k, j] * scales[k] + extra[j] + relative * values[k, j] ** 2
+
+
+@compiled
+def centre(samples: Array, channels: Array, means: Array, counts: Array, memory: float) -> Array:
+    """The samples, less a slow running mean in the given channels."""
+    centred = samples.copy()
+    for k in range(len(samples)):
+        for i, channel in enumerate(channels):
+            if not np.isnan(samples[k, channel]):
+                counts[i] = min(counts[i] + 1, memory)
+                means[i] += (samples[k, channel] - means[i]) / counts[i]
+                centred[k, channel] -= means[i]
+    return centred

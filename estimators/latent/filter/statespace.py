@@ -1,0 +1,243 @@
+"""The discrete model that the per-sample filter runs on.
+
+State: [modal displacement and velocity, load fields, ground acceleration, sensor offsets].
+All but the first part decay by themselves and take independent noise.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array
+from estimators.dynamics import Dynamics
+from estimators.geometry import ground_influence
+from estimators.latent.filter.fields import Fields, fit_fields
+from estimators.latent.model import Model
+from estimators.latent.model.receptance import respond
+from estimators.results import output_matrix
+
+_MOST_MODES = 40
+_HIGHEST_MODE = 0.45  # of the sample rate
+_OFFSET_PERIODS = 300  # offsets wander only at periods this many times the first mode's
+
+
+class Pooled(NamedTuple):
+    """F's first rows and C, with one column for all load states of a shape and none for offsets."""
+
+    coupled: Array
+    output: Array
+    columns: Array  # (states,), the one through which each acts
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """x[k] = F x[k-1] + noise, samples = H x + noise, and a row of estimates = C x."""
+
+    coupled: Array  # the first rows of F, for the modes
+    decay: Array  # the diagonal of the rest of F
+    process_noise: Array  # (states,), variances of the process noise
+    initial: Array  # (states,), variances before any sample
+    observe: Array  # H
+    noise: Array  # (sensors,), variances
+    output: Array  # C
+    unresolved: Array  # (table width,), variance of what the states leave out
+    jagged: Array  # indices of the slow load states that change sign over the height
+    ground: slice  # the ground's states: along x, and in a spatial building along y
+    ground_measured: Array  # for each of those, whether the sensors give it
+    shapes: Array  # (dofs, kept modes)
+    loading: Array  # (dofs, load states)
+
+    @property
+    def transition(self) -> Array:
+        rest = (
+            np.eye(len(self.decay), len(self.process_noise), len(self.coupled))
+            * self.decay[:, None]
+        )
+        return np.vstack([self.coupled, rest])
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """About half the work for each sample."""
+        kinds: list[int | bytes] = list(range(len(self.process_noise)))
+        kinds[self.load_states] = [shape.tobytes() for shape in self.loading.T]
+        leaders: dict[int | bytes, int] = {}
+        led_by = [leaders.setdefault(kind, state) for state, kind in enumerate(kinds)]
+        distinct = np.array(list(leaders.values()))
+        moving = distinct[distinct < self.ground.stop]
+        return Pooled(
+            self.coupled.take(moving, axis=1),
+            np.asfortranarray(self.output[:, moving]),
+            distinct.searchsorted(led_by),
+        )
+
+    def predict(self, states: Array) -> Array:
+        """F times a (states, n) matrix."""
+        rest = states[len(self.coupled) :] * self.decay[:, None]
+        return np.concatenate([self.coupled @ states, rest])
+
+    @property
+    def offset_states(self) -> slice:
+        return slice(self.ground.stop, None)
+
+    def hidden_mean(self, with_offsets: Array) -> tuple[Array, Array]:
+        """The mean load's states, and each one's steady state (states, means) under offsets."""
+        top = len(self.coupled)
+        means = top + np.flatnonzero(self.decay[: self.loading.shape[1]] == 1)
+        x = np.eye(len(self.process_noise))[:, means]
+        x[:top] = np.linalg.solve(np.eye(top) - self.coupled[:, :top], self.coupled[:, means])
+        x[self.offset_states] = -(self.observe @ x)[with_offsets]
+        return means, x
+
+    @property
+    def load_states(self) -> slice:
+        return slice(len(self.coupled), len(self.coupled) + self.loading.shape[1])
+
+
+def carried_modes(dynamics: Dynamics, sample_rate: float) -> int:
+    """How many modes the filter carries. Higher ones would alias, so they respond statically."""
+    below = np.logical_and.accumulate(dynamics.frequencies < _HIGHEST_MODE * sample_rate)
+    return min(max(int(below.sum()), 1), _MOST_MODES)
+
+
+def build(
+    model: Model, theta: Array, load_scale: float, noise_scale: float = 1, modes: int | None = None
+) -> StateSpace:
+    """The load's power is `load_scale` times that of `theta`, and unstated noise `noise_scale`."""
+    setup, dynamics = model.setup, model.structure.dynamics(theta)
+    step, dofs, sensors = 1 / setup.sample_rate, len(dynamics.mass), len(setup.sensors)
+    kept = modes or carried_modes(dynamics, setup.sample_rate)
+    modal, fields = dynamics.lowest(kept), fit_fields(model, theta, load_scale)
+    offsets, sliding = model.with_offsets, ground_influence(dynamics.floors, dynamics.axes)
+    loads, grounds = fields.loading.shape[1], sliding.shape[1]
+
+    # Inputs are the floor loads and the ground's acceleration.
+    inputs = np.zeros((dofs + grounds, loads + grounds + len(offsets)))
+    inputs[:dofs, :loads], inputs[dofs:, loads : loads + grounds] = fields.loading, np.eye(grounds)
+    force = np.column_stack([dynamics.shapes.T, -dynamics.participations])
+    free, kick, direct = _discretise(modal, step)
+    states = np.hstack([np.eye(2 * kept), direct @ force[:kept] @ inputs])
+    given = np.hstack([np.zeros((dofs + grounds, 2 * kept)), inputs])
+    static = (dynamics.shapes[:, kept:] / dynamics.omega[kept:] ** 2) @ force[kept:]
+    modal_acceleration = modal.state_matrix()[kept:] @ states + force[:kept] @ given
+    motion = [
+        modal.shapes @ states[:kept] + static @ given,
+        modal.shapes @ states[kept:],
+        modal.shapes @ modal_acceleration + sliding @ given[dofs:],
+    ]
+    observe = np.zeros((sensors, states.shape[1]))
+    for order, quantity in enumerate(motion):
+        observe[model.orders == order] = model.rows[model.orders == order] @ quantity
+    observe[model.on_ground] = model.ground_rows[model.on_ground] @ given[dofs:]
+    observe *= np.exp(theta[model.gain])[:, None]
+    observe[offsets, states.shape[1] - len(offsets) + np.arange(len(offsets))] = 1
+
+    exact, missed = _sensor_transfers(model, dynamics, modal, fields, (free, kick, direct), static)
+    power = fields.variance_of(exact)
+    # The ground is taken as white. Unmeasured, what counts is its level at the resonances.
+    at = fields.frequencies[-12:] if model.ground_measured else modal.frequencies[:3]
+    ground_variance = np.mean(model.loads.ground_level(theta[model.ground], at)) / (2 * step)
+    ground_variance *= 1 if model.ground_measured else load_scale
+    noise = np.exp(theta[model.noise]) * np.where(model.noise_stated, 1, noise_scale)
+    noise += fields.variance_of(missed) + 1e-9 * power
+    noise += fields.variance_of(exact, model.mismatch_at(theta, fields.frequencies))
+    ground = np.full(grounds, ground_variance)
+    # Displacement and drift are taken to be zeroed, until they show otherwise.
+    zeroed = np.where(model.static[offsets], 1e-16, 1)
+    wander = zeroed * noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
+    unknown = zeroed * (1e6 * noise[offsets] + 100 * power[offsets])
+    rest = fields.unresolved
+    bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ rest)
+    unresolved = output_matrix(rest, bent, 0 * rest, 0 * rest, dynamics.levels)
+    sway = _modal_variances(modal, fields) + fields.mean_sway(modal)
+    return StateSpace(
+        coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
+        decay=np.concatenate([fields.decay, 0 * ground, np.ones(len(offsets))]),
+        process_noise=np.concatenate([np.zeros(2 * kept), fields.process_noise, ground, wander]),
+        initial=np.concatenate([sway, sway * modal.omega**2, fields.variance, ground, unknown]),
+        observe=observe,
+        noise=noise,
+        output=output_matrix(given[:dofs], motion[0], motion[1], motion[2], dynamics.levels),
+        unresolved=np.sum(unresolved**2, axis=1),
+        jagged=2 * kept + fields.jagged,
+        ground=slice(2 * kept + loads, 2 * kept + loads + grounds),
+        ground_measured=abs(model.ground_rows[model.on_ground]).sum(axis=0) > 0,
+        shapes=np.ascontiguousarray(modal.shapes),
+        loading=fields.loading,
+    )
+
+
+def _discretise(modal: Dynamics, step: float) -> tuple[Array, Array, Array]:
+    """F, G, D of w[k+1] = F w[k] + G u[k] and [q, q'] = w + D u, for a modal force u.
+
+    Sensors filter out what lies above half their rate, so the force is band-limited, and each
+    sample of it acts as an impulse. That makes every resonance exact in place and strength,
+    where holding or ramping the force would weaken it. D makes the static response exact.
+    """
+    a, b = modal.state_matrix(), np.eye(2 * modal.modes, modal.modes, -modal.modes)
+    scale = np.append(modal.omega, np.ones(modal.modes))
+    free = scipy.linalg.expm(a * step * scale[:, None] / scale) * scale / scale[:, None]
+    kick = free @ b * step
+    return free, kick, -np.linalg.solve(a, b) - np.linalg.solve(np.eye(len(a)) - free, kick)
+
+
+def _sensor_transfers(
+    model: Model,
+    dynamics: Dynamics,
+    modal: Dynamics,
+    fields: Fields,
+    discrete: tuple[Array, Array, Array],
+    static: Array,
+) -> tuple[Array, Array]:
+    """(frequencies, sensors, loaded dofs): the exact one, and what the discrete model misses."""
+    omega, dofs, kept = 2 * np.pi * fields.frequencies, fields.dofs, modal.modes
+    free, kick, direct = discrete
+    exact = respond(dynamics, omega, (model.rows @ dynamics.shapes).T).swapaxes(1, 2)
+    exact = exact * (1j * omega[:, None, None]) ** model.orders[:, None]
+    # What each sensor reads of [q, q'], and of the modal force itself.
+    shapes, orders = model.rows @ modal.shapes, model.orders[:, None]
+    through = shapes * (orders == 2)
+    seen = np.hstack([shapes * (orders == 0), shapes * (orders == 1)])
+    seen += through @ modal.state_matrix()[kept:]
+    turns = np.exp(1j * omega / model.setup.sample_rate)
+    modelled = _transfer(seen, free, kick, turns, modal.damping) + (seen @ direct + through)
+    rest = (orders == 0) * (model.rows @ static[:, dofs])
+    exact = _times(exact, dynamics.shapes[dofs].T)
+    missed = exact - _times(modelled, modal.shapes[dofs].T @ fields.projector)
+    missed -= rest @ fields.projector
+    return exact, missed
+
+
+def _transfer(seen: Array, free: Array, kick: Array, turns: Array, damping: Array) -> Array:
+    """(turns, sensors, modes): seen (z I - F)⁻¹ G, at each z of `turns`."""
+    modes, z = len(damping), turns[:, None]
+    if np.count_nonzero(damping) > np.count_nonzero(damping.diagonal()):
+        shifted = z[:, :, None] * np.eye(2 * modes) - free.T
+        return _times(np.linalg.solve(shifted, seen.T).swapaxes(1, 2), kick)
+    # Under classical damping, each mode is a system of two states by itself.
+    (a, b), (c, d) = free.reshape(2, modes, 2, modes).diagonal(axis1=1, axis2=3)
+    first, second = kick.reshape(2, modes, modes).diagonal(axis1=1, axis2=2)
+    determinant = (z - a) * (z - d) - b * c
+    sway = ((z - d) * first + b * second) / determinant
+    speed = (c * first + (z - a) * second) / determinant
+    transfer: Array = seen[:, :modes] * sway[:, None] + seen[:, modes:] * speed[:, None]
+    return transfer
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix in one product, where NumPy would make one for each layer."""
+    layers, rows, inner = stack.shape
+    product: Array = stack.reshape(layers * rows, inner) @ matrix
+    return product.reshape(layers, rows, matrix.shape[1])
+
+
+def _modal_variances(dynamics: Dynamics, fields: Fields) -> Array:
+    """Of each mode's displacement: the quasi-static part plus the resonant one."""
+    force = dynamics.shapes[fields.dofs].T
+    spectra = np.einsum("fij,ij->fi", force @ fields.spectra, force)
+    nearest = abs(np.log(fields.frequencies[:, None] / dynamics.frequencies)).argmin(axis=0)
+    resonant = spectra[nearest, np.arange(dynamics.modes)] / (4 * np.diag(dynamics.damping))
+    variances: Array = (fields.widths @ spectra / dynamics.omega**2 + resonant) / dynamics.omega**2
+    return variances

@@ -1,0 +1,75 @@
+"""Finding displacement and drift sensors whose zero is wrong.
+
+One such sensor's offset cannot be told from a steady load. Among several, it stands out: it asks
+for equal and opposite loads on neighbouring floors, which neither wind nor a jack would give.
+"""
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.latent.model import LEAST_TO_CHECK_ZEROS, Gaussian, Model
+
+_STDS = 5.0
+_SMOOTH, _ROUGH = 0.3, 0.1  # stds of the mean load about the wind's profile, relative
+
+
+def stray_zeros(
+    model: Model, belief: Gaussian, samples: Array, offsets: Array, doubts: Array
+) -> tuple[Array, Array]:
+    """For each sensor: whether it is to blame, and how large its offset might be.
+
+    `offsets` are those already allowed for, and `doubts` their variances.
+    """
+    blamed, sizes = np.zeros_like(model.static), np.zeros(len(model.static))
+    weights = np.hanning(len(samples))[:, None] * ~np.isnan(samples)
+    used = np.flatnonzero(model.static & (weights.sum(axis=0) > 0.45 * len(samples)))
+    if len(used) < LEAST_TO_CHECK_ZEROS:
+        return blamed, sizes
+    means = np.average(np.nan_to_num(samples[:, used]), 0, weights[:, used]) - offsets[used]
+    dynamics, loads = model.structure.dynamics(belief.mean), model.loads
+    flexibility = model.rows[used] @ (dynamics.shapes / dynamics.omega**2) @ dynamics.shapes.T
+    flexibility = flexibility[:, loads.dofs] * np.exp(belief.mean[model.gain][used, None])
+    covariance = _expected_scatter(model, belief, used, flexibility, means, len(samples))
+    covariance += np.diag(doubts[used])
+
+    # Each round blames the one sensor, or the one floor's load, that explains the most.
+    suspects = np.hstack([np.eye(len(used)), flexibility])
+    precision, sizes[used] = np.linalg.inv(covariance), abs(means) + np.median(abs(means))
+    for _ in range(len(used) - 1):
+        pulls = suspects.T @ precision @ means
+        strengths = np.sum(suspects * (precision @ suspects), axis=0)
+        whole = np.sum(suspects**2 / np.diag(covariance)[:, None], axis=0)
+        scores = abs(pulls) / np.sqrt(np.maximum(strengths, 0) + 1e-9 * whole + 1e-300)
+        scores[len(used) :] *= 0.95
+        worst = int(scores.argmax())
+        if scores[worst] < _STDS:
+            break
+        if worst < len(used):
+            blamed[used[worst]] = True
+        explained = precision @ suspects[:, worst]
+        precision = precision - np.outer(explained, explained) / strengths[worst]
+    return blamed, sizes
+
+
+def _expected_scatter(
+    model: Model, belief: Gaussian, used: Array, flexibility: Array, means: Array, count: int
+) -> Array:
+    """The covariance of the sensors' means under a wind of about the strength that they show."""
+    theta, loads = belief.mean, model.loads
+    profile = loads.gain(theta[model.profile])
+    by_axis = (flexibility * np.kron(profile, loads.axis_sizes)).reshape(len(used), -1, loads.axes)
+    sway = np.linalg.norm(loads.speed @ by_axis, axis=1)
+    strength = np.median(abs(means) / (sway + 1e-300))
+    apart = loads.separation / max(loads.separation.max(initial=0), 1e-9)
+    shape = 1 + _SMOOTH**2 * np.exp(-((2 * apart) ** 2)) + _ROUGH**2 * np.eye(len(profile))
+    slow = np.array([model.rate / count])
+    gusts = model.coherence_at(theta, slow).matrix[0] * model.level_at(theta, slow) * slow
+    load = strength**2 * shape * np.outer(loads.speed, loads.speed) + gusts
+    covariance: Array = np.einsum("sia,ij,tja->st", by_axis, load, by_axis, optimize=True)
+
+    variances = np.diag(belief.covariance)
+    relative = variances[model.springs].max() + variances[model.gain][used]
+    relative += model.relative_variance(theta) + 0.005**2
+    noise = np.exp(theta[model.noise][used])
+    covariance += np.diag(relative * (strength * sway) ** 2 + noise)
+    return covariance

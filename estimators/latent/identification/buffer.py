@@ -1,0 +1,67 @@
+"""The recent samples that identification works on, decimated if the rate is very high."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.state import Shelf, State
+
+_TAPS_PER_OUTPUT = 24  # flat to 0.4 of the new rate, and 80 dB down from 0.6
+
+
+class SampleBuffer:
+    """Samples are sealed in chunks, so that saving rewrites only the open one."""
+
+    def __init__(self, channels: int, decimation: int) -> None:
+        self._decimation = decimation
+        self.chunk = max(128, 4 * decimation)  # samples taken in; a block may not cross its end
+        self._nothing = np.empty((0, channels))
+        self.clear()
+
+    def clear(self) -> None:
+        self._sealed = Shelf({})  # numbered in order
+        self._next = 0
+        self._open = self._tail = self._nothing
+
+    def append(self, samples: Array) -> None:
+        self._open = np.concatenate([self._open, samples])
+        if len(self._open) == self.chunk:
+            chunk = self._open if self._decimation == 1 else self._decimate()
+            self._sealed.add(str(self._next), chunk)
+            self._open, self._next = self._nothing, self._next + 1
+
+    def take(self, keep: int) -> Array:
+        """All sealed samples. Only the last `keep` of them stay."""
+        sealed = self._sealed.named()
+        self._sealed = Shelf(dict(list(sealed.items())[-keep * self._decimation // self.chunk :]))
+        return np.concatenate([self._nothing, *sealed.values()])
+
+    def _decimate(self) -> Array:
+        factor = self._decimation
+        reach = _TAPS_PER_OUTPUT * factor
+        tail = self._tail if len(self._tail) else np.full((reach, self._open.shape[1]), np.nan)
+        raw = np.concatenate([tail, self._open])
+        self._tail = raw[-reach:].copy()
+        missing = np.isnan(raw)
+        for channel in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+            # So far above the band of interest, a straight line bridges a short gap well.
+            gaps, kept = np.flatnonzero(missing[:, channel]), np.flatnonzero(~missing[:, channel])
+            raw[gaps, channel] = np.interp(gaps, kept, raw[kept, channel])
+        taps = np.sinc(np.arange(-reach // 2, reach // 2 + 1) / factor) * np.kaiser(reach + 1, 8)
+        starts = range(factor - 1, self.chunk, factor)
+        decimated = np.array([taps @ raw[start : start + reach + 1] for start in starts])
+        centres = missing[reach // 2 + factor // 2 :][: self.chunk]
+        decimated[centres.reshape(len(starts), factor, -1).all(axis=1)] = np.nan
+        scaled: Array = decimated / taps.sum()
+        return scaled
+
+    def save(self, prefix: str = "") -> State:
+        sealed = self._sealed.named(prefix)
+        return {prefix + "open": self._open, prefix + "tail": self._tail, **sealed}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self._open, self._tail = state["open"], state["tail"]
+        numbers = sorted(int(name) for name in state if name.isdigit())
+        self._sealed = Shelf({str(number): state[str(number)] for number in numbers})
+        self._next = max(numbers, default=-1) + 1

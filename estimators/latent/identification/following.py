@@ -1,0 +1,99 @@
+"""The structure from the tracked modes, for as long as no model explains the whole spectra."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.latent.identification.hypotheses import Hypothesis
+from estimators.latent.identification.modal_update import ModalFit, ModalUpdater
+from estimators.latent.identification.pairing import (
+    lies_below,
+    nearest_pairs,
+    principal,
+    search_pairs,
+)
+from estimators.latent.identification.scoring import (
+    SEARCH_MISMATCH,
+    evaluate,
+    fit,
+    match_levels,
+)
+from estimators.latent.model import FIXED, Gaussian, Model
+from estimators.latent.model.structure import StructureModel
+from estimators.latent.spectra.periodogram import Evidence
+from estimators.modes import Mode, Modes
+
+_BENDS = 3.0  # log odds at which a wall is added to a building that was described as a frame
+# A segment holds 28 to 56 periods of the frequency that it was chosen for. It serves within this
+# factor of that.
+_TIME_SCALE_RANGE = 1.5
+
+
+def model_from_modes(model: Model, modes: Sequence[Mode]) -> tuple[Model, ModalFit]:
+    """Pair and update afresh. The model is another if its family or its time scale is wrong."""
+    modes = principal(model, modes)
+    best, bends = search_pairs(ModalUpdater(model), modes), model.structure.bends
+    if model.setup.structure.type == "shear" and not bends:
+        walled = search_pairs(ModalUpdater(model, StructureModel(model.setup, bends=True)), modes)
+        if walled.cost < best.cost - _BENDS:
+            best, bends = walled, True
+    first = min(best.fit.modes[0].frequency, model.setup.sample_rate / 2.5)
+    in_scale = abs(np.log(first / model.frequency)) < np.log(_TIME_SCALE_RANGE)
+    if in_scale and bends == model.structure.bends:
+        return model, best.fit
+    return Model(model.setup, model.identify, first, bends), best.fit
+
+
+def follow_modes(model: Model, belief: Gaussian, modes: Sequence[Mode]) -> ModalFit:
+    """Update with the pairs that `belief` already has. A mode that has left them has no place."""
+    updater = ModalUpdater(model)
+    paired, places = nearest_pairs(updater, belief, principal(model, modes))
+    return updater.fit(belief.mean, paired, places) if paired else ModalFit(belief)
+
+
+def fit_inputs(model: Model, theta: Array, evidence: Evidence, afresh: bool) -> Hypothesis:
+    """Load, ground motion, noise and mismatch, with the structure held as in `theta`."""
+    start = model.with_moving_ground(model.prior) if model.ground_moves(theta) else model.prior
+    mean, covariance, part = start.mean.copy(), start.covariance.copy(), model.structural
+    mean[part], covariance[part, part] = theta[part], FIXED * np.eye(model.structure.size)
+    prior = Gaussian(mean, covariance)
+    if afresh:
+        theta = theta.copy()
+        theta[model.mismatch] = 2 * np.log(SEARCH_MISMATCH)
+        theta = match_levels(model, theta, evidence, prior)
+    found = fit(evaluate(model, theta, evidence), evidence, prior, rounds=12)
+    return Hypothesis(model, evidence, prior, found)
+
+
+def refine(held: Hypothesis) -> Hypothesis:
+    """Set the structure free, starting where the modes put it.
+
+    The modes came from the same samples, so they give the prior only its overall stiffness.
+    """
+    model, part, theta = held.model, held.model.structural, held.found.posterior.mean.copy()
+    mean, covariance = held.prior.mean.copy(), held.prior.covariance.copy()
+    mean[part], covariance[part, part] = 0, model.structure.prior
+    mean[model.springs] = theta[model.springs].mean()
+    prior = Gaussian(mean, covariance)
+    fixed = np.setdiff1d(np.arange(model.size), prior.free)
+    theta[fixed] = mean[fixed]
+    found = fit(evaluate(model, theta, held.evidence), held.evidence, prior)
+    return Hypothesis(model, held.evidence, prior, found)
+
+
+def agrees(hypothesis: Hypothesis, modes: Modes | None) -> bool:
+    """Whether a fit has kept its first mode on the tracked one."""
+    first = hypothesis.model.structure.dynamics(hypothesis.found.posterior.mean).frequencies.min()
+    return modes is None or not lies_below(first, modes.modes)
+
+
+def log_odds(
+    rival: Model, found: ModalFit, model: Model, theta: Array, evidence: Evidence
+) -> float:
+    """Of the structure that the modes give, once refined, against that in `theta`."""
+    same_bins = Model(model.setup, model.identify, model.frequency, rival.structure.bends)
+    start = same_bins.translate(model, theta)
+    start[same_bins.structural] = found.belief.mean
+    free = refine(fit_inputs(same_bins, start, evidence, afresh=True))
+    return evaluate(model, theta, evidence).cost(evidence) - free.found.cost

@@ -1,0 +1,111 @@
+"""What the latest fit means to an engineer: parameters, spectra and warnings."""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.latent.identification.changes import FITS
+from estimators.latent.identification.identifier import Identifier, Phase
+from estimators.latent.identification.modal_update import least_stiffness_std
+from estimators.latent.model import TOLERABLE_ERROR
+from estimators.latent.spectra.periodogram import MOST_MISSING
+from estimators.results import ModelSource, Parameters, Spectra
+
+_CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
+_NOTABLE_GAIN = 0.05  # in log gain, from the median sensor's
+_MISFIT = (
+    "The model does not fit the measured spectra, so the uncertainty is widened. "
+    "Check the masses, the structure's type and each sensor's floor, scale and sign."
+)
+_MISFITS = {
+    Phase.UNEXPLAINED: "No load explains the latest motion, so the parameters are held and the "
+    "loads are unreliable.",
+    Phase.FOLLOWING: "The model does not fit the whole measured spectra, as is usual for a real "
+    "building, so it runs on the tracked modes. Frequencies, damping and the motion of floors "
+    "with sensors can be used. Read other floors, loads and storey stiffness with their bands.",
+}
+
+
+def source_of(identifier: Identifier) -> ModelSource:
+    status = identifier.status
+    if status.phase is Phase.FOLLOWING:
+        return "description" if identifier.guessing else "modes"
+    return "spectra" if status.informed and identifier.model.identify else "description"
+
+
+def describe(identifier: Identifier, sample: int) -> Parameters:
+    model, belief = identifier.model, identifier.posterior
+    part = model.structural
+    covariance = belief.covariance[part, part] if model.identify else model.structure.prior
+    row = model.structure.describe(sample, belief.mean, covariance)
+    error = model.flaws(belief.mean)
+    if error > TOLERABLE_ERROR and source_of(identifier) != "modes":
+        # A structure this far from its model is seldom linear: its modes move with amplitude.
+        # The square is empirical: a shaken test frame, 16% from its model, moved by 3%.
+        frequency_std = np.hypot(row.frequency_std, error**2 * row.frequency)
+        row = replace(row, frequency_std=frequency_std)
+    if row.stiffness is not None and row.stiffness_std is not None:
+        least = row.stiffness * least_stiffness_std(model)
+        row = replace(row, stiffness_std=np.maximum(row.stiffness_std, least))
+    converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
+    if row.stiffness is not None and row.stiffness_std is not None:
+        converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
+    return replace(row, converged=bool(converged and identifier.model_fits))
+
+
+def compare_spectra(identifier: Identifier) -> Spectra | None:
+    evidence, orders = identifier.evidence, identifier.model.orders
+    if evidence is None:
+        return None
+    frequencies, channels = evidence.bins.centres, evidence.channels
+    gain = (2 * np.pi * frequencies[:, None]) ** (4 - 2 * orders[channels])
+    powers = np.full((2, len(frequencies), len(orders)), np.nan)
+    powers[:, :, channels] = evidence.powers / gain, identifier.modelled / gain
+    return Spectra(frequencies, powers[0], powers[1])
+
+
+def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
+    model, theta = identifier.model, identifier.posterior.mean
+    status, warnings = identifier.status, []
+    if model.structure.bends and model.setup.structure.type == "shear":
+        warnings.append(
+            "The modes are not those of a shear frame, so the model bends and rocks as well. "
+            "Each storey's stiffness is that of an equivalent spring."
+        )
+    if identifier.guessing:
+        warnings.append(
+            "No mode has been found yet, so the structure is a guess from its height. Only the "
+            "motion of floors with sensors can be used."
+        )
+    elif status.informed and not identifier.model_fits:
+        warnings.append(_MISFITS.get(status.phase, _MISFIT))
+    else:
+        if model.ground_moves(theta) and not model.ground_measured:
+            warnings.append(
+                "The ground seems to be moving, which makes the loads less certain. "
+                "An accelerometer on floor 0 would measure it."
+            )
+        gains = theta[model.gain] - np.median(theta[model.gain])
+        warnings += [
+            f"Sensor {sensor.name!r} seems to read {np.exp(gain):.2f} times what the others imply, "
+            "and is corrected. Check its scale and its floor's mass."
+            for sensor, gain in zip(model.setup.sensors, gains, strict=True)
+            if abs(gain) > _NOTABLE_GAIN
+        ]
+    if unzeroed.any():
+        names = ", ".join(repr(sensor.name) for sensor in compress(model.setup.sensors, unzeroed))
+        warnings.append(
+            f"The steady reading of {names} fits no load, so only its changes are used. "
+            "Displacement and drift should read zero on the unloaded building."
+        )
+    if status.starved:
+        warnings.append(
+            "No floor sensor gave a usable segment, so the parameters are held. A sensor must "
+            f"vary, miss no more than {MOST_MISSING:.0%} of its samples, and have the right scale."
+        )
+    elif identifier.evidence and model.identify and not status.excited and status.misfit < FITS:
+        # The sensors' noise explains the spectra by itself.
+        warnings.append("The building is too still to identify; the parameters are held.")
+    return tuple(warnings)

@@ -1,0 +1,1 @@
+"""Measured and modelled cross-spectra, and Whittle's likelihood of the one given the other."""
