@@ -1,18 +1,11 @@
 """The structure from the tracked modes, for as long as no model explains the whole spectra."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent.identification.hypotheses import Hypothesis
 from estimators.latent.identification.modal_update import ModalFit, ModalUpdater
-from estimators.latent.identification.pairing import (
-    lies_below,
-    nearest_pairs,
-    principal,
-    search_pairs,
-)
+from estimators.latent.identification.pairing import search_pairs
 from estimators.latent.identification.scoring import (
     SEARCH_MISMATCH,
     evaluate,
@@ -22,34 +15,40 @@ from estimators.latent.identification.scoring import (
 from estimators.latent.model import FIXED, Gaussian, Model
 from estimators.latent.model.structure import StructureModel
 from estimators.latent.spectra.periodogram import Evidence
-from estimators.modes import Mode, Modes
+from estimators.modes import Modes
 
 _BENDS = 3.0  # log odds at which a wall is added to a building that was described as a frame
 # A segment holds 28 to 56 periods of the frequency that it was chosen for. It serves within this
 # factor of that.
 _TIME_SCALE_RANGE = 1.5
+_SAME_MODE = 0.05  # in log frequency: a few half-power widths, and beyond any estimate's scatter
 
 
-def model_from_modes(model: Model, modes: Sequence[Mode]) -> tuple[Model, ModalFit]:
+def model_from_modes(model: Model, modes: Modes) -> tuple[Model, ModalFit]:
     """Pair and update afresh. The model is another if its family or its time scale is wrong."""
-    modes = principal(model, modes)
     best, bends = search_pairs(ModalUpdater(model), modes), model.structure.bends
     if model.setup.structure.type == "shear" and not bends:
         walled = search_pairs(ModalUpdater(model, StructureModel(model.setup, bends=True)), modes)
         if walled.cost < best.cost - _BENDS:
             best, bends = walled, True
-    first = min(best.fit.modes[0].frequency, model.setup.sample_rate / 2.5)
+    first = min(first_frequency(model, best.fit) or model.frequency, model.setup.sample_rate / 2.5)
     in_scale = abs(np.log(first / model.frequency)) < np.log(_TIME_SCALE_RANGE)
     if in_scale and bends == model.structure.bends:
         return model, best.fit
     return Model(model.setup, model.identify, first, bends), best.fit
 
 
-def follow_modes(model: Model, belief: Gaussian, modes: Sequence[Mode]) -> ModalFit:
-    """Update with the pairs that `belief` already has. A mode that has left them has no place."""
-    updater = ModalUpdater(model)
-    paired, places = nearest_pairs(updater, belief, principal(model, modes))
-    return updater.fit(belief.mean, paired, places) if paired else ModalFit(belief)
+def first_frequency(model: Model, found: ModalFit) -> float | None:
+    """Of the lowest tracked mode that is the first of an axis, if any is."""
+    pairs = zip(found.modes, found.places, strict=True)
+    return min((mode.frequency for mode, place in pairs if place < model.axes), default=None)
+
+
+def follow_modes(model: Model, theta: Array, places: dict[int, int], modes: Modes) -> ModalFit:
+    """Update with the `places` that modes already have, by id, and find some for the rest."""
+    updater, kept = ModalUpdater(model), [mode for mode in modes.modes if mode.id in places]
+    found = updater.fit(theta[model.structural], kept, [places[mode.id] for mode in kept])
+    return search_pairs(updater, modes, found).fit
 
 
 def fit_inputs(model: Model, theta: Array, evidence: Evidence, afresh: bool) -> Hypothesis:
@@ -82,10 +81,10 @@ def refine(held: Hypothesis) -> Hypothesis:
     return Hypothesis(model, held.evidence, prior, found)
 
 
-def agrees(hypothesis: Hypothesis, modes: Modes | None) -> bool:
-    """Whether a fit has kept its first mode on the tracked one."""
-    first = hypothesis.model.structure.dynamics(hypothesis.found.posterior.mean).frequencies.min()
-    return modes is None or not lies_below(first, modes.modes)
+def has_frequency(model: Model, theta: Array, first: float | None) -> bool:
+    """Whether one of the axes' first modes is at about this frequency."""
+    lowest = np.sort(model.structure.dynamics(theta).frequencies)[: model.axes]
+    return first is None or bool(abs(np.log(lowest / first)).min() < _SAME_MODE)
 
 
 def log_odds(

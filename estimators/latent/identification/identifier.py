@@ -21,7 +21,7 @@ from estimators.latent.identification import following
 from estimators.latent.identification.changes import FITS, carry_over
 from estimators.latent.identification.hypotheses import Hypothesis, TypicalFit
 from estimators.latent.identification.modal_update import ModalFit
-from estimators.latent.identification.pairing import lies_below, principal
+from estimators.latent.identification.pairing import principal, strong_ids
 from estimators.latent.identification.pooling import (
     PATIENCE,
     Outcome,
@@ -36,13 +36,14 @@ from estimators.latent.identification.pooling import (
 from estimators.latent.identification.scoring import evaluate, fit, fit_afresh
 from estimators.latent.model import TOLERABLE_ERROR, Gaussian, Model
 from estimators.latent.spectra.periodogram import Evidence, measure, usable_channels
-from estimators.modes import Mode, Modes
+from estimators.modes import Modes
 from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.state import State, branch, nest
 
 _HOPELESS = 0.5  # a fit that leaves this share of the motion unexplained says nothing
 _STRADDLING = 2  # half-overlapping segments that can hold samples from before a sudden change
 _DECISIVE = 10.0  # log odds
+_REMEMBERED_MODES = 12
 
 
 class Phase(StrEnum):
@@ -62,15 +63,18 @@ class Status:
     phase: Phase
     steps: int = 0  # in this phase: segments, or while FOLLOWING fits
     streak: int = 0  # segments in a row that were like those before them
-    failures: int = 0  # fits in a row in which the model did not fit
+    failures: int = 0  # recent fits in which the model did not fit, less those in which it did
     misfit: float = 1.0
     excited: bool = False  # by the latest evidence
     informed: bool = False  # by any evidence
     starved: bool = False  # the latest samples were of no use
     seconds: float = 0.0  # since the prior was formed
     modes_sample: int = 0  # of the tracked modes that were last looked at
-    searched: list[int] = field(default_factory=list)  # ids of the modes in the last search
-    paired: list[int] = field(default_factory=list)  # ids of those that have a place in the model
+    searched: list[int] = field(default_factory=list)  # ids of the strong modes at the last search
+    paired: list[int] = field(
+        default_factory=list
+    )  # ids of the modes that have a place in the model
+    places: list[int] = field(default_factory=list)
     refinements: int = 0  # times that the structure has been set free
     fits_to_refinement: int = 0
 
@@ -107,7 +111,7 @@ class Identifier:
 
     def start(self, samples: Array, modes: Modes | None = None) -> bool:
         """Fit all the samples so far afresh. True if there is a new fit."""
-        evidence = first_evidence(self.model, self.posterior, samples)
+        evidence = first_evidence(self.model, self.posterior, samples, _harmonics(modes))
         self.status.starved = evidence is None
         if evidence is None:
             return False
@@ -133,7 +137,7 @@ class Identifier:
             return self._gather(samples, channels, modes)
         if status.phase is Phase.SEARCHING:
             self._enter(Phase.POOLING)
-        if self._pool(samples, channels):
+        if self._pool(samples, channels, _harmonics(modes)):
             self._consult(modes, samples)
             return True
         return False
@@ -152,11 +156,12 @@ class Identifier:
 
     # POOLING, CHANGED and UNEXPLAINED
 
-    def _pool(self, samples: Array, channels: Array) -> bool:
+    def _pool(self, samples: Array, channels: Array, harmonics: Sequence[float]) -> bool:
         status, pool = self.status, self.evidence
+        may_grow = status.phase is Phase.POOLING and pool is not None and pool.bins.avoid(harmonics)
         step = add_segment(
             self.model, self.posterior, pool, self._waiting, samples, channels,
-            misfit=status.misfit, streak=status.streak, may_grow=status.phase is Phase.POOLING,
+            misfit=status.misfit, streak=status.streak, may_grow=may_grow,
         )  # fmt: skip
         status.streak = (
             0 if step.outcome in (Outcome.DIFFERENT, Outcome.NEW_WEATHER) else status.streak + 1
@@ -172,7 +177,7 @@ class Identifier:
         else:
             model, theta = self.model, self.posterior.mean
             self._end_pool(same_weather=step.outcome is not Outcome.NEW_WEATHER)
-            bins = bins_for(model, self.posterior, len(samples))
+            bins = bins_for(model, self.posterior, len(samples), harmonics)
             evidence = measure(samples, channels, model.orders, bins)
             if step.outcome is Outcome.NEW_WEATHER:
                 found = fit_afresh(model, theta, evidence, self.prior)
@@ -225,7 +230,7 @@ class Identifier:
         self.evidence, self._waiting = evidence, None
         status.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()
         if status.excited:
-            status.failures = 0 if self.model_fits else status.failures + 1
+            status.failures = max(0, status.failures + (-1 if self.model_fits else 1))
 
     def _consult(self, modes: Modes | None, samples: Array) -> None:
         """Turn to the tracked modes if the model keeps failing, or may have mistaken its first."""
@@ -235,17 +240,26 @@ class Identifier:
         # A model that once fitted gets time to explain a change, which the modes are slow to show.
         if status.failures > (0 if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING):
             self._enter(Phase.FOLLOWING)
-            status.paired, status.modes_sample = [], 0
+            status.searched, status.modes_sample, status.failures = [], 0, 0
             self._follow(evidence, samples, modes)
             return
-        first = model.structure.dynamics(self.posterior.mean).frequencies.min()
-        if self._unsearched(modes.modes) and lies_below(first, modes.modes):
+        if self._begin_search(modes):
+            rival, found = following.model_from_modes(model, principal(model, modes))
+            theta, first = self.posterior.mean, following.first_frequency(model, found)
             # Vortex shedding can pass for a mode, so the spectra decide between the two.
-            status.searched = [mode.id for mode in modes.modes]
-            rival, found = following.model_from_modes(model, modes.modes)
-            if following.log_odds(rival, found, model, self.posterior.mean, evidence) > _DECISIVE:
+            if not following.has_frequency(model, theta, first) and (
+                following.log_odds(rival, found, model, theta, evidence) > _DECISIVE
+            ):
                 self._enter(Phase.FOLLOWING)
                 self._take(rival, found)
+
+    def _begin_search(self, modes: Modes) -> bool:
+        """Whether a strong mode has come since the last search. If so, one is noted as made."""
+        strong = strong_ids(principal(self.model, modes))
+        if set(strong) <= set(self.status.searched):
+            return False
+        self.status.searched = [*self.status.searched[-_REMEMBERED_MODES:], *strong]
+        return True
 
     # FOLLOWING
 
@@ -253,7 +267,11 @@ class Identifier:
         """Between two fits, the filter's innovations follow the level of the load."""
         model, waiting = self.model, self._waiting
         alike = waiting is not None and np.array_equal(waiting.channels, channels)
-        bins = waiting.bins if waiting and alike else bins_for(model, self.posterior, len(samples))
+        bins = (
+            waiting.bins
+            if waiting and alike
+            else bins_for(model, self.posterior, len(samples), _harmonics(modes))
+        )
         latest = measure(samples, channels, model.orders, bins)
         evidence = waiting.merged(latest) if waiting and alike else latest
         news = modes is not None and modes.sample != self.status.modes_sample
@@ -268,7 +286,7 @@ class Identifier:
         afresh = self.evidence is None or not status.excited or not status.steps
         if modes and modes.sample != status.modes_sample:
             status.modes_sample = modes.sample
-            if modes.modes and self._update_structure(modes.modes):
+            if modes.modes and self._update_structure(modes):
                 afresh = True
             if self.model is not model:
                 return
@@ -281,28 +299,28 @@ class Identifier:
             status.refinements += 1
             held = held.explained(None)
             free = following.refine(held).explained(None)
-            if free.found.fits and following.agrees(free, modes):
+            first = model.structure.dynamics(self.posterior.mean).frequencies[min(status.places)]
+            kept = first if min(status.places) < model.axes else None
+            if free.found.fits and following.has_frequency(model, free.found.posterior.mean, kept):
+                status.failures = 0
                 self._enter(Phase.POOLING)
                 self._accept(free, samples)
                 return
         self._accept(held, samples, held=self.posterior)
 
-    def _update_structure(self, modes: Sequence[Mode]) -> bool:
+    def _update_structure(self, modes: Modes) -> bool:
         """Returns whether the pairs were searched for afresh."""
         model, status = self.model, self.status
-        if status.paired and not self._unsearched(modes):
-            found = following.follow_modes(model, self.posterior.part(model.structural), modes)
-            placed = {mode.id for mode in found.modes}
-            if placed >= {mode.id for mode in modes} & set(status.paired):
-                self._take(model, found)
-                return False
-        status.searched = [mode.id for mode in modes]
-        self._take(*following.model_from_modes(model, modes))
-        return True
-
-    def _unsearched(self, modes: Sequence[Mode]) -> bool:
-        lowest = principal(self.model, modes)
-        return not {mode.id for mode in lowest} <= set(self.status.searched)
+        modes, places = (
+            principal(model, modes),
+            dict(zip(status.paired, status.places, strict=True)),
+        )
+        afresh = self._begin_search(modes) or not any(mode.id in places for mode in modes.modes)
+        if afresh:
+            self._take(*following.model_from_modes(model, modes))
+        else:
+            self._take(model, following.follow_modes(model, self.posterior.mean, places, modes))
+        return afresh
 
     def _take(self, model: Model, found: ModalFit) -> None:
         belief = self.posterior
@@ -311,7 +329,8 @@ class Identifier:
             self.model, self.prior = model, model.prior
             self.evidence = self._waiting = None
         self.posterior = belief.with_part(model.structural, found.belief)
-        self.status.paired = [mode.id for mode in found.modes] or self.status.paired
+        self.status.paired = [mode.id for mode in found.modes]
+        self.status.places = list(found.places)
 
     def save(self) -> State:
         return {
@@ -332,3 +351,7 @@ class Identifier:
         self.modelled = state["modelled"]
         self.evidence = Evidence.restored(branch("evidence", state))
         self._waiting = Evidence.restored(branch("waiting", state))
+
+
+def _harmonics(modes: Modes | None) -> Sequence[float]:
+    return modes.harmonics if modes else ()

@@ -68,7 +68,10 @@ def _options(
     yield so_far.cost + _LEFT_OVER + lowest, fit, None
 
     dynamics, stds = updater.predict(fit.belief)
-    frequencies, variances = dynamics.frequencies, _NEAR**2 + (mode.frequency_std / mode.frequency) ** 2 + stds**2
+    frequencies, variances = (
+        dynamics.frequencies,
+        _NEAR**2 + (mode.frequency_std / mode.frequency) ** 2 + stds**2,
+    )
     # Student's t with four degrees of freedom, against one mode for each unit of log frequency.
     gaps = np.log(frequencies / mode.frequency)
     costs = 2.5 * np.log1p(gaps**2 / variances / 4) + np.log(2 * np.pi * variances) / 2

@@ -1,5 +1,6 @@
 """Whether a new segment belongs with those before it, and how the first ones are fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import reduce
@@ -107,15 +108,17 @@ def patience(hypothesis: Hypothesis, before: Gaussian, typical: TypicalFit) -> i
     return 2 if shaken or change[model.noise].max() > 1.5 else 0
 
 
-def bins_for(model: Model, belief: Gaussian, length: int) -> Bins:
+def bins_for(model: Model, belief: Gaussian, length: int, harmonics: Sequence[float]) -> Bins:
     """For segments of so many samples."""
     part, dynamics = model.structural, model.structure.dynamics(belief.mean)
     slopes, _ = model.structure.modal_slopes(belief.mean, dynamics)
     stds = propagated_std(slopes, belief.covariance[part, part])
-    return choose_bins(poles(dynamics), stds, model.rate / length, model.band)
+    return choose_bins(poles(dynamics), stds, model.rate / length, model.band, harmonics)
 
 
-def first_evidence(model: Model, belief: Gaussian, samples: Array) -> Evidence | None:
+def first_evidence(
+    model: Model, belief: Gaussian, samples: Array, harmonics: Sequence[float]
+) -> Evidence | None:
     """Of all the samples so far, in segments that suit their number."""
     length = min(model.segment, 1 << int(np.log2(len(samples) / 2)))
     starts = np.linspace(0, len(samples) - length, -(-3 * len(samples) // length) - 2)
@@ -124,7 +127,7 @@ def first_evidence(model: Model, belief: Gaussian, samples: Array) -> Evidence |
     channels = next((found for found in reversed(usable) if len(found)), None)
     if channels is None:
         return None
-    bins = bins_for(model, belief, length)
+    bins = bins_for(model, belief, length, harmonics)
     parts = [
         measure(segment, channels, model.orders, bins)
         for segment, found in zip(segments, usable, strict=True)

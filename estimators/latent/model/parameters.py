@@ -116,10 +116,13 @@ class Model:
         return Gaussian(mean, covariance)
 
     def unexplained_share(self, theta: Array) -> float:
-        """The share of the motion, rms, that no load explains at the main resonances."""
+        """The share of the motion, rms, that no load explains at the main resonances.
+
+        Each counts as its velocity would under an even load, so the first ones count most.
+        """
         main = self.structure.dynamics(theta).frequencies[: _MAIN_MODES * self.axes]
         seen = main[: max(1, np.count_nonzero(main < self.band[1]))]
-        return float(np.sqrt(self.mismatch_at(theta, seen).mean()))
+        return float(np.sqrt(np.average(self.mismatch_at(theta, seen), weights=seen**-2)))
 
     def flaws(self, theta: Array) -> float:
         """The unexplained share, or the modes' departure from the family if that is larger."""

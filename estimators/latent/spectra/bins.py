@@ -4,6 +4,7 @@ A windowed estimate blurs the spectrum. Blurring the model in the same way keeps
 narrower than the window's resolution from reading as extra damping.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,25 +17,33 @@ from estimators.dynamics import Dynamics
 _FIRST_LINE = 3  # lower lines hold the segment's mean and trend
 # Hann's window correlates neighbouring lines: a bin averages as if it were this much wider.
 LINE_OVERLAP = 0.944
+# Lines on each side of a machine's tone that are left out: Hann's main lobe and first side lobe,
+# and an induction motor's slip as a share of its frequency.
+_TONE_LINES, _TONE_WANDER = 3.0, 0.005
 _MOST_STEPS = 32  # of a fine grid, on each side of a bin's centre
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Bin b holds the Fourier lines from edges[b] up to, but not including, edges[b + 1]."""
+    """Each bin holds the Fourier lines from one of `edges` up to, but not including, the next."""
 
     edges: Array
     spacing: float  # Hz between lines
+    left_out: tuple[int, ...] = ()  # spans between edges that hold a machine's tone, and are no bin
 
     @cached_property
     def widths(self) -> Array:
-        return np.diff(self.edges)
+        return np.delete(np.diff(self.edges), self.left_out)
 
     @cached_property
     def centres(self) -> Array:
         """Hz"""
-        centres: Array = (self.edges[1:] + self.edges[:-1] - 1) / 2 * self.spacing
-        return centres
+        return np.delete((self.edges[1:] + self.edges[:-1] - 1) / 2 * self.spacing, self.left_out)
+
+    def avoid(self, tones: Sequence[float]) -> bool:
+        """Whether none of these frequencies lies in a bin."""
+        spans = self.edges.searchsorted(np.round(np.array(tones) / self.spacing), "right") - 1
+        return all(s in self.left_out or s in (-1, len(self.edges) - 1) for s in spans.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +76,13 @@ def poles(dynamics: Dynamics) -> Array:
     return located
 
 
-def choose_bins(resonances: Array, doubt: Array, spacing: float, band: tuple[float, float]) -> Bins:
+def choose_bins(
+    resonances: Array,
+    doubt: Array,
+    spacing: float,
+    band: tuple[float, float],
+    tones: Sequence[float] = (),
+) -> Bins:
     """Narrow where a resonance may be and wide elsewhere. `doubt` is each one's relative std."""
     lines = np.arange(max(_FIRST_LINE, round(band[0] / spacing)), round(band[1] / spacing) + 1)
     at, modes = lines * spacing, resonances[:, None]
@@ -79,7 +94,16 @@ def choose_bins(resonances: Array, doubt: Array, spacing: float, band: tuple[flo
     edges = [first]
     while edges[-1] < last:
         edges.append(min(edges[-1] + max(1, round(allowed.item(edges[-1] - first))), last))
-    return Bins(np.array(edges), spacing)
+    return _without_tones(np.array(edges), spacing, tones)
+
+
+def _without_tones(edges: Array, spacing: float, tones: Sequence[float]) -> Bins:
+    lines, at = np.arange(edges[0], edges[-1]), np.array(tones)[:, None] / spacing
+    spoilt = np.any(abs(lines - at) <= _TONE_LINES + _TONE_WANDER * at, axis=0)
+    if 2 * spoilt.sum() > len(lines):
+        return Bins(edges, spacing)  # a segment so short resolves nothing between the tones
+    edges = np.union1d(edges, lines[1:][spoilt[1:] != spoilt[:-1]])
+    return Bins(edges, spacing, tuple(np.flatnonzero(spoilt[edges[:-1] - edges[0]]).tolist()))
 
 
 def choose_nodes(bins: Bins, resonances: Array) -> Nodes:

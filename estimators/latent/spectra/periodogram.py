@@ -40,6 +40,7 @@ class Evidence:
         below = np.tri(len(self.channels), dtype=np.bool_)
         return {
             "edges": self.bins.edges,
+            "left_out": np.array(self.bins.left_out, dtype=np.int64),
             "channels": self.channels,
             "spectra": np.where(below, self.spectra.real, self.spectra.imag),
             "scales": np.array([self.bins.spacing, self.averages]),
@@ -52,7 +53,10 @@ class Evidence:
         spacing, averages = state["scales"].tolist()
         half = np.tril(state["spectra"], -1) + 1j * np.triu(state["spectra"], 1)
         spectra = half + half.conj().swapaxes(1, 2) + state["spectra"] * np.eye(half.shape[1])
-        return cls(Bins(state["edges"].copy(), spacing), state["channels"], spectra, averages)
+        left_out = tuple(state["left_out"].tolist()) if "left_out" in state else ()
+        return cls(
+            Bins(state["edges"].copy(), spacing, left_out), state["channels"], spectra, averages
+        )
 
     @property
     def powers(self) -> Array:
@@ -104,10 +108,11 @@ def measure(segment: Array, channels: Array, orders: Array, bins: Bins) -> Evide
         if np.isnan(filled).any():
             _fill_gaps(filled)
             lines[:, column] = scipy.fft.rfft(filled)
-    spectra = np.empty((len(bins.widths), count, count), dtype=np.complex128)
+    spectra = np.empty((len(bins.edges) - 1, count, count), dtype=np.complex128)
     scale, step = 2 / (0.375 * length**2 * bins.spacing), 2 * np.pi * bins.spacing
     _bin_products(lines, 2 - orders[channels], step, scale, bins.edges, spectra)
-    return Evidence(bins, channels, spectra, SEGMENT_WORTH)
+    kept = np.delete(spectra, bins.left_out, axis=0) if bins.left_out else spectra
+    return Evidence(bins, channels, kept, SEGMENT_WORTH)
 
 
 @compiled

@@ -61,13 +61,13 @@ def test_predicted_spectra(name):
 def test_information_is_the_products_of_the_slopes(name, monkeypatch):
     monkeypatch.setattr(likelihood, "_CACHED_NUMBERS", 5000)
     here = somewhere(SETUPS[name])
-    model, evidence, loads = here.model, here.evidence, here.model.loads
+    model, evidence = here.model, here.evidence
     whitener = np.linalg.inv(np.linalg.cholesky(here.spectra))
-    slopes = here.prediction.slopes(whitener, np.exp(here.theta[model.mismatch]) * evidence.powers)
+    slopes = here.prediction.slopes(whitener)
     close(here.prediction.spring_slopes(whitener), slopes[:, model.springs])
     by_knot = [
         curve.basis(np.log(evidence.bins.centres))[:, :, None] * slopes[:, i, None]
-        for i, curve in enumerate((loads.level, loads.decay, loads.unison, loads.ground), -OWN)
+        for i, (_, curve) in enumerate(model.curves, -OWN)
     ]
     every = np.concatenate([slopes[:, :-OWN], *by_knot], axis=1)
     counts = evidence.averages * evidence.bins.widths

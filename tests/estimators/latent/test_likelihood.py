@@ -4,6 +4,7 @@ import pytest
 from benchmarks.scenarios import RAYLEIGH, bending, in_wind, sensors, shear, ten_storey
 from estimators.latent.identification.scoring import evaluate, match_levels
 from estimators.latent.model import Model
+from estimators.latent.spectra import prediction
 from estimators.latent.spectra.bins import choose_bins, poles
 from estimators.latent.spectra.likelihood import Likelihood
 from estimators.latent.spectra.periodogram import SEGMENT_WORTH, Evidence, measure
@@ -16,6 +17,15 @@ DAMPINGS = [
     {"type": "matrix", "matrix": (2e5 * np.eye(4) + 3e4).tolist()},
 ]
 SETUPS = [ten_storey(structure=shear(4, damping=each), sensors=LAYOUT) for each in DAMPINGS]
+OUTLINE = {"type": "outline", "heights": [5, 4, 4, 4]}
+AIMED = [
+    sensor | {"direction": direction, "position": [6, -4]}
+    for sensor, direction in zip(LAYOUT, (30, "x", "y", 200, 110), strict=True)
+]
+OUTLINES = [
+    ten_storey(structure=OUTLINE, sensors=LAYOUT),
+    ten_storey(structure=OUTLINE | {"plan": [20, 12]}, sensors=AIMED),
+]
 
 
 def evidence_of(model, samples):
@@ -24,16 +34,21 @@ def evidence_of(model, samples):
     return measure(samples, np.arange(samples.shape[1]), model.orders, bins)
 
 
-@pytest.mark.parametrize("setup", [*SETUPS, bending("modal")], ids=range(5))
-def test_the_gradient_is_that_of_the_cost(setup):
+@pytest.mark.parametrize("setup", [*SETUPS, bending("modal"), *OUTLINES], ids=range(7))
+def test_the_gradient_is_that_of_the_cost(setup, monkeypatch):
+    monkeypatch.setattr(prediction, "_NEGLIGIBLE_MISMATCH", 0)
     rng = np.random.default_rng(0)
     model = Model(setup)
-    samples = in_wind(1, setup, seconds=21, ground=rng.normal(0, 1e-3, 1050)).record.samples
+    if setup in OUTLINES:
+        samples = rng.normal(0, 1e-4, (1024, 5)).cumsum(axis=0)
+    else:
+        samples = in_wind(1, setup, seconds=21, ground=rng.normal(0, 1e-3, 1050)).record.samples
     evidence = evidence_of(model, samples[:1024])
     prior = model.with_moving_ground(model.prior)
     theta = match_levels(model, prior.mean, evidence, prior)
     theta[model.lasting.stop :] += 0.1 * rng.normal(size=model.size - model.lasting.stop)
     theta[model.gain] = 0.02 * rng.normal(size=len(setup.sensors))
+    theta[model.mismatch] += 8
     theta[model.unison] = 0  # elsewhere the slopes by decay and tilt are only approximate
     here = evaluate(model, theta, evidence)
     quadratic = here.quadratic(evidence)
@@ -48,9 +63,10 @@ def test_the_gradient_is_that_of_the_cost(setup):
     stds = np.sqrt(np.sum(directions @ quadratic.information * directions, axis=1) + 1)
     error = abs(found - directions @ quadratic.gradient) / stds
     # A storey's small effect on damping that is given as ratios is left out.
-    rough = model.structure.departures.stop if model.structure.kind == "ratios" else 0
-    assert error[:rough].max(initial=0) < 0.2
-    assert error[rough:].max() < 1e-4
+    rough = model.structure.departures.stop if model.structure.damping.kind == "ratios" else 0
+    rough = np.r_[:rough, model.structure.placement]
+    assert error[rough].max(initial=0) < 0.2
+    assert np.delete(error, rough).max() < 1e-4
 
 
 def test_white_noise_has_its_textbook_spectrum():
