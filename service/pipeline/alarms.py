@@ -16,6 +16,7 @@ from service.pipeline.stiffness import StiffnessWatch
 
 _YOUNG_BASELINE = 600.0  # seconds
 _SILENT = "sensor-gateway"
+_DIRECTIONS = {None: "", "x": " along x", "y": " along y", "rotation": " in torsion"}
 _FAULTS = {
     "dead": "sends nothing",
     "stuck": "is stuck on one value",
@@ -35,7 +36,7 @@ class Alarms:
     def __init__(self, building: Building, epoch: int = 0) -> None:
         self.open: dict[str, Alarm] = {}  # by kind and subject
         self.motion = MotionWatch(building)
-        self.stiffness = StiffnessWatch(building.alarms.stiffness or 0.04)
+        self.stiffness = StiffnessWatch(building.alarms.stiffness or 0.04, building.structure.axes)
         self.epoch = epoch  # changes of the building so far: one instant may see several alarms
         self._building = building
         self._baseline_from: float | None = None
@@ -59,7 +60,7 @@ class Alarms:
 
     def on_estimates(self, block: Block, first: int) -> list[Alarm]:
         events = []
-        for row, subject, floor, value, raised in self.motion.scan(block.estimates, first):
+        for row, subject, floor, value, raised, place in self.motion.scan(block.estimates, first):
             key, time = self._motion_key(subject), float(block.time[row])
             limit = self.motion.limits[subject]
             if not raised:
@@ -67,23 +68,30 @@ class Alarms:
                 continue
             assert limit is not None
             details: dict[str, Any] = {"value": value, "limit": limit}
-            unsure = " (an uncertain estimate)" * (value < 2 * self.motion.peak_std(subject))
+            remark = ""
+            if place:
+                details |= place._asdict()
+                x, y = place.corner
+                along = "mostly along" if key == "comfort" else "along"
+                remark = f", {along} {place.direction} at the corner ({x:g}, {y:g}) m"
+            remark += " (an uncertain estimate)" * (value < 2 * self.motion.peak_std(subject))
             if subject == block.estimates.floors:
                 text = f"Floor {floor + 1} accelerates beyond the comfort limit of {limit:.3g} m/s²"
-                text += unsure
+                text += remark
                 events.append(self._raise(key, "comfort", time, text, floor=floor + 1, **details))
             else:
                 text = f"Storey {floor + 1} drifts beyond its limit of {1e3 * limit:.3g} mm"
-                text += unsure
+                text += remark
                 events.append(self._raise(key, "drift", time, text, storey=floor + 1, **details))
         return events
 
     def on_parameters(self, row: ParameterRow) -> list[Alarm]:
         for change in self.stiffness.update(row.parameters):
             key = f"stiffness-{change.storey}" if change.storey else f"stiffness-mode{change.mode}"
+            key += f"-{change.direction}" if change.direction else ""
             if change.raised:
-                loss = float(change.loss)
-                self._losses[key] = {"storey": change.storey, "mode": change.mode, "value": loss}
+                self._losses[key] = {"storey": change.storey, "mode": change.mode}
+                self._losses[key] |= {"direction": change.direction, "value": float(change.loss)}
             else:
                 self._losses.pop(key, None)
         if self._baseline_from is None and self.stiffness.baseline is not None:
@@ -150,6 +158,9 @@ class Alarms:
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
         self.open = {key: Alarm(**fields) for key, fields in saved["open"].items()}
+        for key, alarm in self.open.items():
+            if alarm.kind == "stiffness" and alarm.storey and not alarm.storeys:  # from 0.2.0
+                self.open[key] = replace(alarm, storeys=[alarm.storey] * 2)
         self._losses, self.epoch = saved["losses"], saved["epoch"]
         self._baseline_from = saved["baseline_from"]
         motion = self.motion
@@ -171,7 +182,9 @@ class Alarms:
             if key not in self.open:
                 where = f"Storey {loss['storey']}" if loss["storey"] else f"Mode {loss['mode']}"
                 text = f"{where} has lost about {loss['value']:.0%} of its stiffness"
-                events.append(self._raise(key, "stiffness", time, text, limit=limit, **loss))
+                text += _DIRECTIONS[loss.get("direction")]
+                details = {"limit": limit, "storeys": loss["storey"] and [loss["storey"]] * 2}
+                events.append(self._raise(key, "stiffness", time, text, **details, **loss))
         return events
 
     def _raise(self, key: str, kind: AlarmKind, time: float, text: str, **details: Any) -> Alarm:

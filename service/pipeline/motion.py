@@ -9,8 +9,10 @@ import numpy as np
 from estimators import Estimates
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.geometry import corners
 from estimators.results import FLOOR_FIELDS
 from service.building import Building
+from service.pipeline.corners import Place, at_worst_corner, worst_place
 
 COMFORT_BAND = (0.06, 1.0)  # Hz; outside it the curve's end value holds
 _CLEAR_SHARE = 0.8  # of the limit, that the motion must stay under for an alarm to clear
@@ -25,6 +27,7 @@ class Crossing(NamedTuple):
     floor: int  # from 0
     value: float  # when raised; the peak when cleared
     raised: bool
+    place: Place | None = None  # in a spatial building
 
 
 def comfort_limit(comfort: str | float | None, frequency: float) -> float | None:
@@ -48,6 +51,8 @@ def all_finite(values: Array, std: Array) -> bool:
 def _scan(
     values: Array,
     std: Array,
+    drift: int,
+    acceleration: int,
     watch: Array,
     first: int,
     start: int,
@@ -57,6 +62,7 @@ def _scan(
 ) -> tuple[int, int, float]:
     """Find the next crossing from the cell `start`. Returns its cell (or -1), floor and value.
 
+    `drift` and `acceleration` are those fields' first columns in `values` and `std`.
     Up to row `blind` nothing is raised, and up to `wary` only what exceeds its own uncertainty.
     """
     subjects = watch.shape[1]
@@ -64,13 +70,13 @@ def _scan(
     for row in range(start // subjects, len(values)):
         doubt = 2.0 if first + row < wary else 0.0
         for subject in range(max(start - row * subjects, 0), subjects):
-            floor, column = subject, _DRIFT * floors + subject
+            floor, column = subject, drift + subject
             if subject == floors:
-                column = base = _ACCELERATION * floors
-                for other in range(base + 1, base + floors):
+                column = acceleration
+                for other in range(acceleration + 1, acceleration + floors):
                     if abs(values[row, other]) > abs(values[row, column]):
                         column = other
-                floor = column - base
+                floor = column - acceleration
             value, limit = abs(values[row, column]), watch[_LIMIT, subject]
             peak = watch[_PEAK, subject]
             if peak:
@@ -96,6 +102,8 @@ class MotionWatch:
         self.frequency = float(building.dynamics.frequencies[0])
         self.blind = 0  # the row before which nothing is raised
         self._period = max(math.ceil(building.sample_rate * max(1 / self.frequency, 0.5)), 16)
+        plan = building.structure.plan
+        self._corners = None if plan is None else corners(plan)
         self.configure(building)
 
     def configure(self, building: Building) -> None:
@@ -133,18 +141,23 @@ class MotionWatch:
     def scan(self, estimates: Estimates, first: int) -> Iterator[Crossing]:
         """`first` is the grid row of the first estimate."""
         blind, wary = self.blind, self.blind + 3 * self._period
+        values, std, floors = estimates.values, estimates.std, self.table.shape[1] - 1
+        drift, acceleration = (field * floors * estimates.axes for field in (_DRIFT, _ACCELERATION))
+        if self._corners is not None:
+            half_plan = self._corners[0]
+            values, std = at_worst_corner(values, std, floors, drift, acceleration, half_plan)
+            drift, acceleration = 0, floors
         cell = -1
         while True:
             cell, floor, value = _scan(
-                estimates.values,
-                estimates.std,
-                self.table,
-                first,
-                cell + 1,
-                self._hold,
-                blind,
+                values, std, drift, acceleration, self.table, first, cell + 1, self._hold, blind,
                 wary,
-            )
+            )  # fmt: skip
             if cell < 0:
                 return
-            yield Crossing(*divmod(cell, self.table.shape[1]), floor, abs(value), value > 0)
+            row, subject = divmod(cell, floors + 1)
+            place = None
+            if self._corners is not None:
+                motion = estimates["drift" if subject < floors else "acceleration"][row, floor]
+                place = worst_place(motion, self._corners)
+            yield Crossing(row, subject, floor, abs(value), value > 0, place)

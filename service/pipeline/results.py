@@ -114,6 +114,9 @@ class Alarm:
     peak: float | None = None  # drift and comfort, once cleared: the largest value reached
     peak_std: float | None = None
     cleared: float | None = None  # when it ended
+    direction: str | None = None  # in a spatial building: "x", "y", or for stiffness "rotation"
+    corner: list[float] | None = None  # drift and comfort there: [x, y] from the plan's centre, m
+    storeys: list[int] | None = None  # stiffness: the lowest and highest that may hold the loss
 
     @property
     def raised(self) -> bool:
