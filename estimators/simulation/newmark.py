@@ -20,7 +20,8 @@ class Newmark:
 
     def __init__(self, dynamics: Dynamics, sample_rate: float) -> None:
         step, from_start, from_end = _sub_step(dynamics, 1 / (sample_rate * SUB_STEPS))
-        weights = _interpolation()
+        self._sub_step = np.hstack([step, from_start, from_end])
+        self._weights = weights = _interpolation()
         self._transition = np.linalg.matrix_power(step, SUB_STEPS)
         self._taps = np.zeros((2 * REACH, *from_start.T.shape))
         for index in reversed(range(SUB_STEPS)):
@@ -33,13 +34,17 @@ class Newmark:
 
         `forces` are modal, and run from REACH - 1 samples before the first to REACH after the nth.
         """
-        count = len(forces) - 2 * REACH + 1
-        states = np.zeros((count + 1, len(state)))
-        states[0] = state
-        for offset, tap in enumerate(self._taps):
-            states[1:] += forces[offset : offset + count] @ tap
+        states = np.vstack([state, self._forced(forces)])
         _carry(states, self._transition)
         return states
+
+    def _forced(self, forces: Array) -> Array:
+        """(n, 2 modes): the state that each sample's forces would leave, from rest."""
+        count = len(forces) - 2 * REACH + 1
+        forced = np.zeros((count, len(self._transition)))
+        for offset, tap in enumerate(self._taps):
+            forced += forces[offset : offset + count] @ tap
+        return forced
 
 
 def _sub_step(dynamics: Dynamics, h: float) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Wind on a building: mean profile, gusts, vortex shedding, and the floor loads they give."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ AIR_DENSITY = 1.23  # kg/m³
 REFERENCE_HEIGHT = 10.0  # m
 _DAVENPORT_LENGTH = 1200.0  # m
 _LATERAL_SHARE = 0.75  # std of sideways gusts over that of gusts along the wind
+_MEAN_ARM, _GUST_ARM = 0.05, 0.1  # of the width: the levers of the load and of uneven gusts
 
 
 class Shedding(Spec):
@@ -46,6 +48,9 @@ class Wind(Spec):
         default=False, description="Load across the wind: sideways gusts and no mean"
     )
     shedding: Shedding | None = None
+    direction: float = Field(
+        default=0, ge=-360, le=360, description="That it blows to, in degrees from x; needs a plan"
+    )
 
     def profile(self, levels: Array) -> Array:
         """Mean speed at each height above the ground."""
@@ -120,6 +125,39 @@ class WindLoads:
         pairs = self._vortex_rng.standard_normal((count, len(self._speeds), 2))
         shocks: Array = (pairs[..., 0] + 1j * pairs[..., 1]) @ self._vortex_root.T
         return shocks
+
+
+class SpatialWindLoads:
+    """Forces along and across the wind, and torque, from three independent fields of gusts."""
+
+    def __init__(
+        self,
+        wind: Wind,
+        heights: Array,
+        plan: Sequence[float],
+        rate: float,
+        rng: np.random.Generator,
+    ) -> None:
+        cos, sin = np.cos(np.radians(wind.direction)), np.sin(np.radians(wind.direction))
+        width = wind.width
+        if "width" not in wind.model_fields_set:
+            width = plan[0] * abs(sin) + plan[1] * abs(cos)
+        along: dict[str, object] = {"width": width, "across": False, "shedding": None}
+        across = along | {"across": True}
+        fields = along, across | {"shedding": wind.shedding}, across
+        self._fields = [
+            WindLoads(wind.model_copy(update=field), heights, rate, own)
+            for field, own in zip(fields, rng.spawn(3), strict=True)
+        ]
+        self._mixing = np.array(
+            [[cos, sin, _MEAN_ARM * width], [-sin, cos, 0], [0, 0, _GUST_ARM * width]]
+        )
+
+    def draw(self, strength: Array) -> Array:
+        """(samples, 3 floors) loads in N and N m, as `WindLoads.draw` gives them."""
+        fields = np.stack([field.draw(strength) for field in self._fields], axis=-1)
+        loads: Array = (fields @ self._mixing).reshape(len(strength), -1)
+        return loads
 
 
 @compiled

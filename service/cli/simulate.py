@@ -1,4 +1,4 @@
-"""`swayline simulate`: a record of a building in wind, and its truth."""
+"""`swayline simulate`: a record of a building in wind or an earthquake, and its truth."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from service.errors import UserError
 
 if TYPE_CHECKING:
     from estimators.arrays import Array
-    from estimators.simulation import Record, Simulator
-    from estimators.spec import Structure
+    from estimators.simulation import Record, Simulator, TrueStructure, Yielding
     from service.building import Building
 
 _BLOCK = 2048
+_OBLIQUE = 30.0  # degrees: so that a spatial building moves along both of its axes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,13 +35,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=1, metavar="N", help="default %(default)s")
     number("--speed", 20, "U", "mean wind speed at 10 m, in m/s; 0 for no wind")
     number("--exponent", 0.22, "A", "of the power-law profile")
-    number("--width", 24, "B", "of the face that meets the wind, in m")
+    number(
+        "--width", None, "B", "of the face that meets the wind, in m (default: 24, or by the plan)"
+    )
+    number(
+        "--direction",
+        None,
+        "D",
+        "of wind and shaking, in degrees from x (default 30; needs a plan)",
+    )
     add("--spectrum", choices=("davenport", "kaimal", "von-karman"), default="davenport")
     add("--across", action="store_true", help="load across the wind, with vortex shedding")
     number("--noise", 0.02, "SHARE", "of a signal's std, for sensors that state no noise")
     number("--earthquake", None, "PEAK", "add 30 s of ground shaking with this peak, in m/s²")
     number("--loss", None, "SHARE", "lose this share of the stiffness")
     add("--storey", type=int, metavar="I", help="the storey that loses it (default: all)")
+    add(
+        "--along", choices=("x", "y", "rotation"), help="the direction that loses it (default: all)"
+    )
+    number("--strength", None, "SHARE", "storeys yield, the first at this share of the weight")
+    add("--weak-storey", type=int, metavar="I", help="this storey yields 30%% sooner")
     number("--at", None, "T", "time of the earthquake and of the loss (default: half-way)")
 
 
@@ -60,7 +73,8 @@ def run(args: argparse.Namespace) -> None:
         start, structures = _scenario(args, building, count)
         rehearsal = start(noise)
     except ValidationError as error:
-        raise UserError("; ".join(f"--{flag}: {cause}" for flag, cause in explain(error))) from None
+        causes = (f"--{flag.replace('_', '-')}: {cause}" for flag, cause in explain(error))
+        raise UserError("; ".join(causes)) from None
     except ValueError as error:
         raise UserError(str(error)) from None
 
@@ -80,6 +94,11 @@ def run(args: argparse.Namespace) -> None:
         "noise": dict(zip(building.columns, noise.tolist(), strict=True)),
         "parameters": [_parameters(time, structure) for time, structure in structures.items()],
     }
+    dynamics = structures[0].dynamics
+    if building.structure.type == "outline":
+        truth["masses"] = dynamics.mass.diagonal()[:: dynamics.axes].tolist()
+    if yielding := _yielding(args):
+        truth["strength"] = yielding.strengths(dynamics).tolist()
     (args.out / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
     described, record = args.out / "simulated-building.json", args.out / "record.csv"
     described.write_text(building.model_dump_json(indent=2) + "\n", encoding="utf-8")
@@ -107,33 +126,61 @@ def _as_recorded(building: Building) -> Building:
 
 def _scenario(
     args: argparse.Namespace, building: Building, count: int
-) -> tuple[Callable[[Array], Simulator], dict[float, Structure]]:
+) -> tuple[Callable[[Array], Simulator], dict[float, TrueStructure]]:
     """A way to start the same run with any noise, and the structure from each time on."""
-    from estimators.simulation import Shedding, Simulator, Wind, earthquake, weakened
+    from estimators.simulation import (
+        Shedding,
+        Simulator,
+        Wind,
+        earthquake,
+        true_structure,
+        weakened,
+    )
 
     at = args.seconds / 2 if args.at is None else args.at
     windy = args.speed and building.setup.loaded_floors
+    rate, spatial = building.sample_rate, building.structure.plan is not None
     for wrong, remedy in (
         (count < 2, "--seconds must span two samples or more"),
         (args.seed < 0, "--seed must be 0 or more"),
         (at >= args.seconds, "--at must be before the end of the record"),
         (args.storey is not None and args.loss is None, "--storey needs --loss"),
+        (args.along is not None and args.loss is None, "--along needs --loss"),
+        (args.weak_storey is not None and args.strength is None, "--weak-storey needs --strength"),
+        (args.direction is not None and not spatial, "--direction needs a structure with a plan"),
+        ((args.direction or 0) > 360, "--direction must be from 0 to 360 degrees"),
         (not windy and not args.earthquake, "no wind loads a floor; add --earthquake"),
     ):
         if wrong:
             raise UserError(remedy)
-    settings = {name: getattr(args, name) for name in Wind.model_fields.keys() & vars(args)}
+    direction = _OBLIQUE if spatial and args.direction is None else args.direction
+    flags = vars(args) | {"direction": direction}
+    settings = {name: flags[name] for name in Wind.model_fields if flags.get(name) is not None}
     wind = Wind(**settings, shedding=Shedding() if args.across else None) if windy else None
     ground = None
     if args.earthquake:
-        ground = earthquake(building.sample_rate, peak=args.earthquake, start=at, seed=args.seed)
-    changes = {at: weakened(building.structure, args.loss, args.storey)} if args.loss else {}
+        ground = earthquake(
+            rate, peak=args.earthquake, start=at, seed=args.seed, direction=direction
+        )
+    sound, yielding = building.structure, _yielding(args)
+    changes = {at: weakened(sound, args.loss, args.storey, args.along)} if args.loss else {}
 
     def start(noise: Array) -> Simulator:
-        setup = building.setup
-        return Simulator(setup, wind, ground=ground, changes=changes, noise=noise, seed=args.seed)
+        return Simulator(
+            building.setup, wind, ground=ground, changes=changes, noise=noise, seed=args.seed,
+            yielding=yielding,
+        )  # fmt: skip
 
-    return start, {0.0: building.structure} | changes
+    structures = {0.0: sound} | changes
+    return start, {time: true_structure(s, rate, args.seed) for time, s in structures.items()}
+
+
+def _yielding(args: argparse.Namespace) -> Yielding | None:
+    from estimators.simulation import Yielding
+
+    if args.strength is None:
+        return None
+    return Yielding(strength=args.strength, weak_storey=args.weak_storey)
 
 
 def _blocks(simulator: Simulator, count: int, done: Callable[[float], object]) -> Iterator[Record]:
@@ -157,10 +204,9 @@ def _write_tables(building: Building, blocks: Iterator[Record], out: Path, form:
     truth.close()
 
 
-def _parameters(time: float, structure: Structure) -> dict[str, Any]:
-    from estimators.dynamics import Dynamics
-
-    dynamics = Dynamics.of(structure)
-    modes = {"frequency": dynamics.frequencies, "damping_ratio": dynamics.damping_ratios}
-    storeys = {"stiffness": structure.stiffnesses} if structure.type == "shear" else {}
-    return {"time": time, **storeys, **{name: values.tolist() for name, values in modes.items()}}
+def _parameters(time: float, structure: TrueStructure) -> dict[str, Any]:
+    dynamics = structure.dynamics
+    found = {"frequency": dynamics.frequencies, "damping_ratio": dynamics.damping_ratios}
+    if structure.stiffness is not None:
+        found = {"stiffness": structure.stiffness} | found
+    return {"time": time} | {name: values.tolist() for name, values in found.items()}

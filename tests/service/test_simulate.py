@@ -97,3 +97,28 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "sim/results/report.html").exists()
     exec(blocks["python"], {})
     assert "(3000, " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("form", ["csv", "npz"])
+def test_a_spatial_outline_yields_and_weakens_with_its_truth(tmp_path, form):
+    sensors = [SENSORS[0] | {"direction": "y", "position": [10, 0]}]
+    structure = {"type": "outline", "heights": [4] * 3, "plan": [30, 20]}
+    path, out = tmp_path / "building.json", tmp_path / "out"
+    path.write_text(
+        json.dumps({"id": "b", "sample_rate": 50, "structure": structure, "sensors": sensors})
+    )
+    flags = "--seconds 10 --earthquake 5 --at 1 --strength 0.1 --weak-storey 2 --noise 0"
+    flags += f" --loss 0.3 --storey 2 --along y --format {form}"
+    assert main(["simulate", str(path), "--out", str(out), *flags.split()]) == 0
+    before, after = json.loads((out / "truth.json").read_text())["parameters"]
+    left = np.divide(after["stiffness"], before["stiffness"])
+    assert (left.min(axis=0) < 0.99).tolist() == [False, True, False]
+    if form == "csv":
+        header = (out / "truth.csv").read_text().split("\n")[0].split(",")
+        assert {"drift_3_rotation", "plastic_drift_2_y", "ground_y"} <= set(header)
+        return
+    truth, building = np.load(out / "truth.npz"), load_building(out / "simulated-building.json")
+    raw = np.concatenate([p.channels["roof"] for p in read_packets(building, [out / "record.csv"])])
+    wanted = truth["acceleration"][:, 2] @ [0, 1, 10]
+    assert raw * building.sensors[0].gain == pytest.approx(wanted)
+    assert abs(truth["plastic_drift"]).max(axis=(0, 2)).argmax() == 1
