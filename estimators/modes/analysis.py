@@ -119,7 +119,9 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     sharp = damping < spectrum.LEAST_DAMPING
     steady = (found.kurtosis < 1.5) & (periods * spectrum.LEAST_DAMPING > 1)
     apart = abs(frequency[:, None] * rate / plain.harmonics - 1).min(axis=1, initial=1)
-    lined = (apart < 0.003 + 2 * frequency_std) & (damping < 2 * (spectrum.LEAST_DAMPING + measured))
+    lined = (apart < 0.003 + 2 * frequency_std) & (
+        damping < 2 * (spectrum.LEAST_DAMPING + measured)
+    )
     tone = lined | (sharp & steady)
     harmonics = np.sort(np.r_[plain.harmonics, rate * frequency[tone & ~lined]])
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.modes.bands import HIGH, LOW
+from estimators.modes.bands import LOW
 from estimators.modes.window import MIN_ROWS, Window
 
 LEAST_DAMPING = 0.003  # a peak that is sharper than this is taken for a machine's

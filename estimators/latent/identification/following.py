@@ -5,7 +5,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.latent.identification.hypotheses import Hypothesis
 from estimators.latent.identification.modal_update import ModalFit, ModalUpdater
-from estimators.latent.identification.pairing import search_pairs
+from estimators.latent.identification.pairing import search_pairs, strong_ids
 from estimators.latent.identification.scoring import (
     SEARCH_MISMATCH,
     evaluate,
@@ -85,6 +85,11 @@ def has_frequency(model: Model, theta: Array, first: float | None) -> bool:
     """Whether one of the axes' first modes is at about this frequency."""
     lowest = np.sort(model.structure.dynamics(theta).frequencies)[: model.axes]
     return first is None or bool(abs(np.log(lowest / first)).min() < _SAME_MODE)
+
+
+def has_strong_modes(model: Model, theta: Array, modes: Modes) -> bool:
+    strong = strong_ids(modes)
+    return all(has_frequency(model, theta, m.frequency) for m in modes.modes if m.id in strong)
 
 
 def log_odds(

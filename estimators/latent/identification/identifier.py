@@ -238,20 +238,27 @@ class Identifier:
         if not (modes and modes.modes and model.identify and status.excited and evidence):
             return
         # A model that once fitted gets time to explain a change, which the modes are slow to show.
-        if status.failures > (0 if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING):
-            self._enter(Phase.FOLLOWING)
-            status.searched, status.modes_sample, status.failures = [], 0, 0
-            self._follow(evidence, samples, modes)
+        failed = status.failures > (
+            0 if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING
+        )
+        theta, news = self.posterior.mean, modes.sample != status.modes_sample
+        if not (news and (failed or not following.has_strong_modes(model, theta, modes))):
             return
-        if self._begin_search(modes):
-            rival, found = following.model_from_modes(model, principal(model, modes))
-            theta, first = self.posterior.mean, following.first_frequency(model, found)
-            # Vortex shedding can pass for a mode, so the spectra decide between the two.
-            if not following.has_frequency(model, theta, first) and (
-                following.log_odds(rival, found, model, theta, evidence) > _DECISIVE
-            ):
-                self._enter(Phase.FOLLOWING)
-                self._take(rival, found)
+        status.modes_sample = modes.sample
+        if not (self._begin_search(modes) or failed):
+            return
+        rival, found = following.model_from_modes(model, principal(model, modes))
+        if (first := following.first_frequency(model, found)) is None:
+            return  # without a first mode, the tracked ones say less than a poor fit does
+        # Vortex shedding can pass for a mode, so against a model that fits the spectra decide.
+        if failed or (
+            not following.has_frequency(model, theta, first)
+            and following.log_odds(rival, found, model, theta, evidence) > _DECISIVE
+        ):
+            self._enter(Phase.FOLLOWING)
+            self._take(rival, found)
+            if rival is model:
+                self._follow(evidence, samples, modes)
 
     def _begin_search(self, modes: Modes) -> bool:
         """Whether a strong mode has come since the last search. If so, one is noted as made."""
