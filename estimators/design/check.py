@@ -9,6 +9,7 @@ from estimators.arrays import Array
 from estimators.base import UnsuitableError
 from estimators.design.observability import Observability, observe
 from estimators.dynamics import Dynamics
+from estimators.geometry import sensor_axes
 from estimators.latent.expected import expected_error
 from estimators.latent.options import LatentForceOptions
 from estimators.methods import Options, create_estimator
@@ -17,6 +18,7 @@ from estimators.published.base import Published
 from estimators.published.options import ParticleOptions
 from estimators.results import Estimates
 from estimators.spec import MAX_SENSORS, Quantity, Sensor, Setup
+from estimators.spec.setup import Direction
 
 WIND_LEVEL = 0.05  # m/s²: rms gust load over floor mass, about that of a 20 m/s wind
 NOISE_SHARE = 0.02  # of a sensor's std, if it states no noise
@@ -26,7 +28,10 @@ _QUANTITIES: tuple[Quantity, ...] = ("acceleration", "displacement", "drift")
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Rms errors over the std of the truth. A static load that is not observed is not counted."""
+    """Rms errors over the std of the truth. A static load that is not observed is not counted.
+
+    In a spatial building, what is by floor or storey has a last axis, [x, y, rotation].
+    """
 
     load: Array  # (floors,); NaN where there is none
     displacement: Array  # (floors,)
@@ -48,6 +53,8 @@ class Advice:
     quantity: Quantity
     floor: int
     expectation: Expectation  # with this sensor added
+    direction: Direction | None = None  # this and the position only in a spatial building
+    position: list[float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +72,7 @@ class Check:
 
 def check(setup: Setup, options: Options | None = None) -> Check:
     """Raises UnsuitableError if the method cannot run on these sensors."""
-    options = options or LatentForceOptions()
+    options, setup = options or LatentForceOptions(), setup.horizontal_only()
     observability, now = observe(setup, options), expect(setup, options)
     advice = []
     for quantity in _QUANTITIES if len(setup.sensors) < MAX_SENSORS else ():
@@ -84,8 +91,9 @@ def expect(setup: Setup, options: Options) -> Expectation:
         stiffness = found.stiffness if options.identify else None
         loaded = np.isin(np.arange(len(found.load)) + 1, setup.loaded_floors)
         base_shear = found.base_shear if loaded.any() else np.nan
-        load = np.where(loaded, found.load, np.nan)
+        load = np.where(loaded, found.load.T, np.nan).T
         return Expectation(load, found.displacement, base_shear, stiffness, None)
+    setup = setup.horizontal_only()
     seen = observe(setup, options)
     if seen.parameters:
         options = options.model_copy(update={"model_error": _LEARNED_ERROR, "identify": False})
@@ -112,14 +120,31 @@ def _trials(setup: Setup, options: Options, quantity: Quantity) -> Iterator[Advi
     alike = [sensor for sensor in setup.sensors if sensor.quantity == quantity]
     stated = [sensor.noise for sensor in alike if sensor.noise]
     noise = float(np.median(stated)) if stated else None
-    free = sorted(set(range(1, setup.structure.floors + 1)) - {sensor.floor for sensor in alike})
-    most = 12 if setup.structure.floors <= 24 else 6
     names = {sensor.name for sensor in setup.sensors}
     name = next(name for name in map(str, range(len(names) + 1)) if name not in names)
-    for index in np.linspace(len(free) - 1, 0, min(len(free), most)).round().astype(int):
-        added = Sensor(name=name, quantity=quantity, floor=free[index], noise=noise)
+    for floor, direction, position in _places(setup, alike):
+        place = {"floor": floor, "direction": direction, "position": position}
+        added = Sensor.model_validate({"name": name, "quantity": quantity, "noise": noise} | place)
         wider = setup.model_copy(update={"sensors": [*setup.sensors, added]})
         try:
-            yield Advice(quantity, free[index], expect(wider, options))
+            yield Advice(quantity, floor, expect(wider, options), direction, position)
         except UnsuitableError:  # one more sensor can pass a limit on memory
             continue
+
+
+def _places(
+    setup: Setup, alike: list[Sensor]
+) -> Iterator[tuple[int, Direction | None, list[float] | None]]:
+    """In a spatial building, along x and along y at the edge away from the parallel sensors."""
+    floors, plan = setup.structure.floors, setup.structure.plan
+    taken = {sensor.floor for sensor in alike if plan is None}
+    free = sorted(set(range(1, floors + 1)) - taken)
+    most = 4 if plan else 12 if floors <= 24 else 6
+    for index in np.linspace(len(free) - 1, 0, min(len(free), most)).round().astype(int):
+        if plan is None:
+            yield free[index], None, None
+            continue
+        rows = sensor_axes([sensor for sensor in alike if sensor.floor == free[index]], 3)
+        x_side, y_side = np.where(rows[:, :2].T @ rows[:, 2] > 0, 1, -1).tolist()
+        yield free[index], "x", [0.0, x_side * plan[1] / 2]
+        yield free[index], "y", [-y_side * plan[0] / 2, 0.0]

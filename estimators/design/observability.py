@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.dynamics import sensor_rows
+from estimators.geometry import sensor_axes, sensor_rows
 from estimators.latent.options import LatentForceOptions
 from estimators.methods import Options
 from estimators.published.identifiability import identifiable_directions, unidentified
@@ -46,25 +46,34 @@ def review(setup: Setup, options: Options | None = None) -> list[str]:
 
 
 def observe(setup: Setup, options: Options) -> Observability:
+    setup, structure = setup.horizontal_only(), setup.structure
     layout = None if isinstance(options, LatentForceOptions) else plan(setup, options)
     used = layout.used if layout else floor_sensors(setup, 0, 1, 2)
-    loaded = len(setup.loaded_floors)
-    positions = int(np.linalg.matrix_rank(sensor_rows(setup.sensors, setup.structure.floors)[used]))
-    patterns = min(positions, layout.patterns if layout else min(loaded, setup.dynamics.modes))
-    static = bool((used & floor_sensors(setup, 0)).any())
+    loaded, axes = len(setup.loaded_floors), structure.axes
+    rows = sensor_rows(setup.sensors, structure.floors, axes)[used]
+    positions, forces = int(np.linalg.matrix_rank(rows)), loaded * axes
+    patterns = min(positions, layout.patterns if layout else min(forces, setup.dynamics.modes))
+    sway = sensor_axes(setup.sensors, axes)[used & floor_sensors(setup, 0), :2]
+    static = len(sway) > 0 and int(np.linalg.matrix_rank(sway)) == sway.shape[1]
     warnings = []
     if loaded and not static:
         warnings.append(
             "the static load is not observed, so loads and displacements lack their mean and "
-            f"slow parts: {options.method} reads no displacement or drift sensor here"
+            f"slow parts: {options.method} reads no displacement or drift sensor "
+            + ("across the one direction that it has" if len(sway) else "here")
         )
-    if patterns < loaded:
+    if patterns < forces:
         warnings.append(
-            f"{loaded} floors are loaded, but only {patterns} load "
+            f"{loaded} floors are loaded{' along three axes' * (axes > 1)}, but only {patterns} load "
             f"pattern{'s' * (patterns != 1)} can be told apart: "
             "a single floor's load is interpolated, and far less certain than the base shear"
         )
-    warnings += _about_modes(setup, seen_shapes(setup, used))
+    if axes > 1:
+        warnings += _about_axes(setup)
+    elif structure.type != "outline":  # whose modes are a guess
+        warnings += _about_modes(setup, seen_shapes(setup, used))
+    if structure.type == "outline" and structure.masses is None:
+        warnings.append("the masses are assumed, and loads and stiffness scale with them")
     if isinstance(options, LatentForceOptions):
         doubts = list(_about_statistical_fit(setup, positions)) if options.identify else []
         learns, drifts = options.identify, False
@@ -92,6 +101,21 @@ def _listed(items: Iterable[object]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
+def _about_axes(setup: Setup) -> Iterator[str]:
+    rows = sensor_axes(setup.sensors, 3)
+    on_floors = rows[[sensor.floor > 0 for sensor in setup.sensors]]
+    if np.linalg.matrix_rank(on_floors[:, :2], tol=0.1) < 2:
+        yield "the floor sensors are all parallel, so sway across them is not seen: add one across"
+    elif np.linalg.matrix_rank(on_floors, tol=0.1) < 3:
+        yield (
+            "the floor sensors cannot tell twist from sway: "
+            "put two parallel ones at opposite edges of a floor"
+        )
+    on_ground = rows[[sensor.floor == 0 for sensor in setup.sensors], :2]
+    if len(on_ground) and np.linalg.matrix_rank(on_ground, tol=0.1) < 2:
+        yield "the ground is measured in one direction only: add an accelerometer across it"
+
+
 def _about_modes(setup: Setup, seen: np.ndarray) -> Iterator[str]:
     dynamics = setup.dynamics
     main, sampled = min(3, dynamics.modes), sampled_modes(setup)
@@ -112,8 +136,20 @@ def _about_modes(setup: Setup, seen: np.ndarray) -> Iterator[str]:
 
 def _about_statistical_fit(setup: Setup, positions: int) -> Iterator[str]:
     # Each sampled mode gives its frequency, and the ratios of its shape between the sensors.
-    facts, storeys = sampled_modes(setup) * positions, setup.structure.floors
-    if setup.structure.type == "shear" and facts < storeys:
+    # In a real building, frequencies alone do not tell one storey from another.
+    structure = setup.structure
+    facts, storeys = sampled_modes(setup) * positions, structure.floors * structure.axes
+    levels = {
+        (sensor.floor, sensor.quantity == "drift") for sensor in setup.sensors if sensor.floor
+    }
+    if structure.type not in ("shear", "outline"):
+        return
+    if len(levels) == 1 and structure.floors > 1:
+        yield (
+            "one measured floor gives frequencies but no shape over the height, so it cannot tell "
+            "the storeys' stiffnesses apart: rely on the frequencies, or measure more floors"
+        )
+    elif facts < storeys:
         yield (
             f"these sensors fix at most {facts} combinations of the {storeys} storey stiffnesses: "
             "rely on the frequencies, or add sensors or sample faster"

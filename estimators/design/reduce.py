@@ -32,6 +32,11 @@ def reduce(structure: Structure, floors: Sequence[int]) -> Reduction:
     Each mass takes the kinetic energy of the floors nearest to it, and each spring the strain
     energy of the storeys it spans. Raises UnsuitableError if that cannot be done.
     """
+    if structure.plan is not None or structure.type == "outline":
+        raise UnsuitableError(
+            'only a known model of one direction can be reduced: "shear", "matrices" or "modal", '
+            "without a plan"
+        )
     floors, roof = list(floors), structure.floors
     if not floors or floors != sorted(set(floors)) or floors[0] < 1 or floors[-1] != roof:
         raise UnsuitableError(f"the floors must rise, from 1 or above, and end at the roof, {roof}")

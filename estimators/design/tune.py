@@ -26,9 +26,11 @@ class Tuning:
 
 def tune(setup: Setup, samples: ArrayLike, options: Options | None = None) -> Tuning:
     """`samples` is (samples, sensors) in SI units, with no offset on the accelerometers."""
-    estimator = ModalKalman(setup, open_options(options))
+    estimator = ModalKalman(setup.horizontal_only(), open_options(options))
     remember_everything(estimator)
     record = np.asarray(samples)
+    if record.shape[1:] == (len(setup.sensors),):
+        record = record[:, setup.horizontal]
     for first in range(0, len(record), 1024):
         estimator.advance(record[first : first + 1024])
     return conclude(estimator)

@@ -8,6 +8,7 @@ from estimators.arrays import Array
 from estimators.discrete import propagate
 from estimators.latent.filter.kalman import Kalman
 from estimators.latent.filter.statespace import build
+from estimators.latent.identification.modal_update import least_stiffness_std
 from estimators.latent.identification.scoring import evaluate
 from estimators.latent.model import Model
 from estimators.latent.spectra.bins import choose_bins, poles
@@ -21,11 +22,14 @@ _SECONDS = 600.0
 
 @dataclass(frozen=True, eq=False)
 class ExpectedError:
-    """Stds over the std of the quantity's own fluctuation; for parameters, over their value."""
+    """Stds over the std of the quantity's own fluctuation; for parameters, over their value.
+
+    In a spatial building, what is by floor or storey has a last axis, [x, y, rotation].
+    """
 
     load: Array  # (floors,); zero where there is no load
     displacement: Array  # (floors,)
-    base_shear: float
+    base_shear: float  # in a spatial building, the rms of those along x and y
     stiffness: Array | None  # (storeys,), after ten minutes
     frequency: Array  # (modes,), after ten minutes
 
@@ -35,7 +39,7 @@ def expected_error(setup: Setup) -> ExpectedError:
 
     A sensor that states no noise is given 2% of its signal's std in that wind.
     """
-    model = Model(setup)
+    model = Model(setup.horizontal_only())
     theta = model.prior.mean.copy()
     space = build(model, theta, 1)
     # The mean load and the offsets, which hardly fade, are no part of the fluctuation.
@@ -51,15 +55,15 @@ def expected_error(setup: Setup) -> ExpectedError:
     gain = Kalman(space, model.on_ground, 1).settled_gain(round(_SECONDS * setup.sample_rate) + 1)
     whole = np.sum(space.output @ spread * space.output, axis=1) + space.unresolved
     shares = np.sqrt((gain.variance + space.unresolved) / np.where(whole > 0, whole, np.inf))
-    table = Estimates(0, shares[None], shares[None])
+    table = Estimates(0, shares[None], shares[None], model.axes)
     row = model.structure.describe(0, theta, _structural_covariance(model, theta))
     return ExpectedError(
         load=table["load"][0],
         displacement=table["displacement"][0],
-        base_shear=float(table["base_shear"][0]),
+        base_shear=float(np.sqrt(np.mean(table["base_shear"].ravel()[:2] ** 2))),
         stiffness=None
         if row.stiffness is None or row.stiffness_std is None
-        else row.stiffness_std / row.stiffness,
+        else np.maximum(row.stiffness_std / row.stiffness, least_stiffness_std(model)),
         frequency=row.frequency_std / row.frequency,
     )
 

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from estimators.arrays import Array
-from estimators.base import Estimator, UnsuitableError
+from estimators.base import Estimator
 from estimators.discrete import steady_covariance
 from estimators.published.algebra import deviations
 from estimators.published.budget import NOISE, Response, error_budget, load_delay
@@ -37,13 +37,6 @@ class Published(Estimator, Generic[Settings]):
 
     def __init__(self, setup: Setup, options: Settings, parameters: str = "auto") -> None:
         super().__init__(setup)
-        if setup.structure.plan is not None or setup.structure.type == "outline":
-            given = "an outline" if setup.structure.plan is None else "a spatial building"
-            raise UnsuitableError(
-                f"{self.method} needs a model of one direction, and cannot run on {given}; "
-                'use the method "latent-force", or describe each direction as a building of '
-                'the type "shear", "matrices" or "modal", without a plan'
-            )
         self.options, self.layout = options, plan(setup, options)
         self.unknowns = parametrise(setup, self.layout.modes, parameters)
         self.typical = Typical(setup, setup.dynamics)

@@ -38,6 +38,13 @@ class Layout:
 
 def plan(setup: Setup, options: AnyPublished) -> Layout:
     """Raises UnsuitableError, naming what is missing, if the method cannot run."""
+    if setup.structure.plan is not None or setup.structure.type == "outline":
+        given = "an outline" if setup.structure.plan is None else "a spatial building"
+        raise UnsuitableError(
+            f"{options.method} needs a model of one direction, and cannot run on {given}; "
+            'use the method "latent-force", or describe each direction as a building of '
+            'the type "shear", "matrices" or "modal", without a plan'
+        )
     if options.modes and options.modes > setup.dynamics.modes:
         raise UnsuitableError(
             f"estimator.modes is {options.modes}, but the structure has {setup.dynamics.modes}"

@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from service.errors import UserError
 
 if TYPE_CHECKING:
+    from estimators.arrays import Array
     from estimators.design.check import Check, Expectation
     from estimators.dynamics import Dynamics
 
@@ -39,6 +40,8 @@ def run(args: argparse.Namespace) -> None:
     except UnsuitableError as error:
         raise UserError(str(error)) from None
     print(f"{building.id}: {building.estimator.method} at {building.sample_rate:g} Hz")
+    if building.structure.type == "outline":
+        print("An outline's modes are assumed until there are data, so every figure here is rough.")
     for section in (_modes(found.dynamics), _verdicts(found), _errors(found), _advice(found)):
         print("", *section, sep="\n")
     for warning in found.observability.warnings:
@@ -49,11 +52,17 @@ def _percent(share: float) -> str:
     return f"{100 * share:.1f}%" if math.isfinite(share) else "-"
 
 
+def _percents(shares: Array) -> str:
+    """One value, or one for each axis."""
+    return " ".join(f"{_percent(share):>{7 * (shares.size > 1)}}" for share in shares.flat)
+
+
 def _modes(dynamics: Dynamics) -> Iterator[str]:
-    shares = dynamics.participation**2 / dynamics.mass.sum()
-    yield "Mode  Frequency, Hz  Period, s  Damping  Share of mass"
+    axes = dynamics.axes
+    shares = dynamics.participations**2 / dynamics.mass[::axes, ::axes].sum()
+    yield "Mode  Frequency, Hz  Period, s  Damping  Share of mass" + " along x, y" * (axes > 1)
     for mode, frequency in enumerate(dynamics.frequencies[:_MODES_SHOWN]):
-        damping, share = _percent(dynamics.damping_ratios[mode]), _percent(shares[mode])
+        damping, share = _percent(dynamics.damping_ratios[mode]), _percents(shares[mode])
         yield f"{mode + 1:4}  {frequency:13.4g}  {1 / frequency:9.3g}  {damping:>7}  {share:>13}"
     if dynamics.modes > _MODES_SHOWN:
         yield f"and {dynamics.modes - _MODES_SHOWN} more, up to {dynamics.frequencies[-1]:.4g} Hz"
@@ -67,7 +76,7 @@ def _verdicts(found: Check) -> Iterator[str]:
     else:
         yield f"Static load: {'observable' if seen.static_load else 'not observable'}"
         part = f"{patterns} pattern{'s' * (patterns != 1)} observable, on {loaded} loaded floors"
-        yield f"Loads:       {'observable on each loaded floor' if patterns == loaded else part}"
+        yield f"Loads:       {'observable on each loaded floor' if patterns == loaded * found.dynamics.axes else part}"
     parameters = "identifiable" if seen.parameters else "not identified"
     yield f"Parameters:  {parameters}"
     if radius is None:
@@ -80,13 +89,20 @@ def _verdicts(found: Check) -> Iterator[str]:
 def _errors(found: Check) -> Iterator[str]:
     expected = found.expectation
     yield "Expected rms error under a typical load, over the std of the true value:"
-    yield "Floor     Load  Displacement" + "  Stiffness after 10 min" * (
-        expected.stiffness is not None
-    )
+    columns = {"Load": expected.load, "Displacement": expected.displacement}
+    if expected.stiffness is not None:
+        columns["Stiffness after 10 min"] = expected.stiffness
+    spatial = found.dynamics.axes > 1
+    widths = [max(len(title), 23 if spatial else 7) for title in columns]
+
+    def row(first: object, cells: Iterable[str]) -> str:
+        return f"{first:>5}" + "".join(f"  {c:>{w}}" for c, w in zip(cells, widths, strict=True))
+
+    yield row("Floor", columns)
+    if spatial:
+        yield row("", ["x       y   twist"] * len(columns))
     for floor in reversed(range(len(expected.load))):
-        load, displacement = _percent(expected.load[floor]), _percent(expected.displacement[floor])
-        stiffness = "" if expected.stiffness is None else _percent(expected.stiffness[floor])
-        yield f"{floor + 1:5}  {load:>7}  {displacement:>12}  {stiffness:>22}".rstrip()
+        yield row(floor + 1, (_percents(values[floor]) for values in columns.values()))
     yield f"Base shear: {_percent(expected.base_shear)}"
 
 
@@ -98,4 +114,6 @@ def _advice(found: Check) -> Iterator[str]:
     for advice in found.advice:
         gain = 1 - advice.expectation.overall / found.expectation.overall
         place = f"{advice.quantity} on floor {advice.floor}"
+        if advice.position:
+            place += f", along {advice.direction} at {advice.position}"
         yield f"  {place}: errors fall by {gain:.0%} overall{shear(advice.expectation)}"

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     out = args.out / "tuning.html" if args.out.is_dir() or not args.out.suffix else args.out
     if out.exists() and any(map(out.samefile, [args.building, *args.records])):
         raise UserError(f"{out} is one of the inputs; choose another --out")
-    building = load_building(args.building)
+    building = load_building(args.building).horizontal_only()
     options = open_options(building.estimator).model_dump()
     options["feedback"] = args.feedback or options["feedback"]
     try:
