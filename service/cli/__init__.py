@@ -12,7 +12,7 @@ from importlib import import_module
 from service.errors import UserError
 
 COMMANDS = {
-    "demo": "Serve, with a simulated building streaming in",
+    "demo": "Serve, with two simulated buildings streaming in",
     "serve": "Run the API and a worker",
     "api": "Run the API alone",
     "worker": "Run a worker alone",

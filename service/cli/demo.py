@@ -1,4 +1,4 @@
-"""`swayline demo`: the service with a simulated building streaming in."""
+"""`swayline demo`: the service with two simulated buildings streaming in."""
 
 import argparse
 import asyncio
@@ -20,22 +20,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data-dir", metavar="D", help="keep the data here (default: a temporary folder)")
     add("--url", metavar="U", help="stream to this service, and start none")
     add("--head-start", type=float, default=0, metavar="S", help="send the first S seconds at once")
+    add("--earthquake-at", type=float, metavar="T", help="in seconds of the record (default 300)")
 
 
 def run(args: argparse.Namespace) -> None:
     if not 0 <= args.head_start <= 86400:
         raise UserError("--head-start must be from 0 to 86400 seconds")
+    if not 0 <= (args.earthquake_at or 0) <= 86400:
+        raise UserError("--earthquake-at must be from 0 to 86400 seconds")
     settings = settings_from(args)
     if args.url:
         with closing(_connect(args.url, settings)) as connection:
             signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-            _stream(connection, args.head_start)
+            _stream(connection, args)
         return
 
     async def feed(url: str) -> None:
         with closing(_connect(url, settings)) as connection:
             try:
-                await asyncio.to_thread(_stream, connection, args.head_start)
+                await asyncio.to_thread(_stream, connection, args)
             except UserError as error:
                 print(f"swayline: the demo has stopped streaming: {error}", file=sys.stderr)
             finally:
@@ -55,7 +58,8 @@ def _connect(url: str, settings: Settings) -> Connection:
     return Connection(url, token.get_secret_value() if token else None)
 
 
-def _stream(connection: Connection, head_start: float) -> None:
-    from service.demo import stream  # slow to import, so not before the service is up
+def _stream(connection: Connection, args: argparse.Namespace) -> None:
+    from service.demo import EARTHQUAKE_AT, stream  # slow, so not before the service is up
 
-    stream(connection, head_start)
+    at = EARTHQUAKE_AT if args.earthquake_at is None else args.earthquake_at
+    stream(connection, args.head_start, at)

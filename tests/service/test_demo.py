@@ -14,6 +14,7 @@ from tests.support.servers import Server, free_port, serve, wait_until
 
 COMMAND = [sys.executable, "-m", "service", "demo"]
 PATH = "/v1/buildings/demo"
+FLAGS = ["--head-start", 240, "--earthquake-at", 200]
 
 
 def streaming(server):
@@ -26,7 +27,7 @@ def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monk
     port = free_port()
     url = f"http://127.0.0.1:{port}"
     with (
-        Server([*COMMAND, "--port", port, "--head-start", 240], streaming) as server,
+        Server([*COMMAND, "--port", port, *FLAGS], streaming) as server,
         httpx.Client(base_url=url + PATH, timeout=60) as client,
     ):
         assert url in server.log
@@ -41,6 +42,13 @@ def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monk
         (alarm,) = client.get("/alarms").json()["alarms"]
         assert (alarm["kind"], alarm["storey"]) == ("stiffness", demo.WEAK_STOREY)
         assert 0 < alarm["time"] - rows["time"][0] - demo.WEAKENS_AT < 60
+
+        client.base_url = f"{url}/v1/buildings/{demo.OUTLINE_ID}"
+        wait_until(lambda: client.get("/status").json()["samples"] > 240 * 50)
+        assert {s["status"] for s in client.get("/status").json()["sensors"].values()} == {"ok"}
+        shaken = client.get("/alarms").json()["alarms"]
+        assert any(alarm["corner"] for alarm in shaken)
+        assert all(alarm["time"] - rows["time"][0] > 200 for alarm in shaken)
     assert server.process.returncode == 0
     assert not list(tmp_path.iterdir())
 
