@@ -9,17 +9,18 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.modes import spectrum
 from estimators.modes.sensors import Layout
-from estimators.modes.stabilisation import MOST_DAMPING, Pole, stabilise
+from estimators.modes.shapes import displacements, likeness
+from estimators.modes.stabilisation import MOST_DAMPING, stabilise
 from estimators.modes.subspace import realise
-from estimators.modes.uncertainty import PARTS, change, real_shape, scatter, variance
+from estimators.modes.uncertainty import PARTS, change, scatter, variance
 from estimators.modes.window import Window, prepare, principal
 from estimators.state import State
 
 DAILY_CHANGE = 0.01  # of a frequency, with temperature; what old samples may be off by
 _PAST = 96  # numbers in the stacked past; the cost goes with its cube
 _CHANNELS = 8
-_SLOW_LIMIT = 0.3  # cycles from one reading of a slow sensor to its next
 _LEAST_PERIODS = 40
+_LIGHT = 0.01  # damping ratio, below which a peak could be a mode's or a machine's
 _SLOWEST_MACHINE = 1.0  # Hz, 60 rpm: a sharp peak below it gets the benefit of the doubt
 
 
@@ -57,13 +58,6 @@ class Analysis:
         )
 
 
-def likeness(first: Array, second: Array) -> float:
-    """The modal assurance criterion of two real shapes, over the entries that both have."""
-    both = np.isfinite(first + second)
-    a, b = first[both], second[both]
-    return float((a @ b) ** 2 / ((a @ a) * (b @ b) + 1e-300)) if both.any() else 1.0
-
-
 def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0) -> Analysis | None:
     """From (rows, columns) at `rate` Hz, up to `top` cycles a row. None if it is mostly gaps.
 
@@ -75,7 +69,7 @@ def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0)
     window.weight[:stale] /= 4
     orders = np.where(layout.on_ground, -1, layout.orders)[window.columns]
     values, at_noise = spectrum.singular_values(window, orders, rate)
-    tones = spectrum.lines(window, top)
+    tones = spectrum.lines(window, top, spectrum.LEAST_DAMPING)
     plain = Analysis(harmonics=tones * rate, spectrum=values, at_noise=at_noise and not len(tones))
     try:
         found = _identify(spectrum.without(window, tones), rate, top, layout, plain)
@@ -91,25 +85,31 @@ def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0)
 
 def _identify(window: Window, rate: float, top: float, layout: Layout, plain: Analysis) -> Analysis:
     rows = window.weight.sum() ** 2 / (window.weight @ window.weight)
-    past = int(np.clip(rows / 8, 16, _PAST))
+    past = int(np.clip(rows / 12, 20, _PAST))
     reduced = window.samples @ principal(window, int(np.clip(past // 8, 3, _CHANNELS)))
     model = realise(reduced, window.weight, min(past // reduced.shape[1], 48))
     if model is None:
         return plain
     clusters, every = stabilise(model, top)
-    centres = {id(pole): cluster[0].frequency for cluster in clusters for pole in cluster}
+    centres = {id(p): np.mean([q.frequency for q in each]) for each in clusters for p in each}
     table = [(p.frequency, p.damping, p.order, centres.get(id(p), np.nan)) for p in every]
-    plain = replace(plain, poles=np.reshape(table, (-1, 4)) * [rate, 1, 1, rate])
+    plain = replace(plain, poles=np.array(table).reshape(-1, 4) * [rate, 1, 1, rate])
+    # A fainter line is a machine's too, unless a lightly damped pole accounts for it.
+    light = [c[0].frequency for c in clusters if c[0].damping < _LIGHT] + [*plain.harmonics / rate]
+    faint = spectrum.lines(window, top, _LIGHT)
+    faint = faint[abs(faint[:, None] / light - 1).min(axis=1, initial=1) > _LIGHT]
+    plain = replace(plain, harmonics=np.r_[plain.harmonics, faint * rate])
     clusters = [cluster for cluster in clusters if cluster[0].damping < MOST_DAMPING]
     if not clusters:
         return plain
     poles = [cluster[0] for cluster in clusters]
+    members = [[(pole.frequency, pole.damping) for pole in cluster] for cluster in clusters]
     found = scatter(model, poles, reduced, window.samples)
-    frequency, damping = np.array([(pole.frequency, pole.damping) for pole in poles]).T
+    frequency, damping = np.array([np.mean(each, axis=0) for each in members]).T
     periods = frequency / (model.weight @ model.weight)
     # No estimate is better than √(ζ / 2πN) from N periods, in frequency or in damping.
     least = np.sqrt(np.maximum(damping, 1 / (np.pi * periods)) / (2 * np.pi * periods))
-    by_order = np.array([np.var([[p.frequency, p.damping] for p in c], axis=0) for c in clusters])
+    by_order = np.array([np.var(each, axis=0) for each in members])
     measured = np.sqrt(variance(found.shift.real, PARTS) + by_order[:, 1])
     damping_std = np.maximum(measured, least)
     wander = np.maximum(variance(found.shift.imag, PARTS), variance(found.shift.imag, 6))
@@ -127,15 +127,15 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
 
     strength = found.coherence / model.chance
     sound = ~tone & (strength > 1) & (periods > _LEAST_PERIODS)
-    sound &= frequency_std < np.maximum(damping, 0.005)
+    sound &= frequency_std < np.clip(damping, 0.005, 0.025)
     # An amplitude that has hardly varied may be a machine's; more samples will tell.
-    varied = (found.kurtosis > 1.5) & (damping > np.maximum(measured, 3 * spectrum.LEAST_DAMPING))
+    varied = (found.kurtosis > 1.5) & (damping > np.maximum(measured, _LIGHT))
     varied |= damping > 2.5 * damping_std
     sound &= varied | ((frequency * rate < _SLOWEST_MACHINE) & (found.kurtosis > 1.15))
     damping = np.maximum(damping, least / 2)
     candidates = {}
     for k in np.flatnonzero(sound):
-        shape = _shape(found.shapes[:, :, k], poles[k], window, rate, layout)
+        shape = displacements(found.shapes[:, :, k], poles[k], window, rate, layout)
         if shape is not None:
             hertz = frequency[k] * rate
             clear = found.coherence[k] > max(0.7, model.chance**0.5) and damping[k] > 2 * least[k]
@@ -144,51 +144,25 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
             )
     if not candidates:
         return replace(plain, harmonics=harmonics)
-    kept = list(candidates)
+    kept = np.array(list(candidates))
     shapes = [candidates[k].shape for k in kept]
     alike = np.array([[likeness(a, b) > 0.9 for a in shapes] for b in shapes])
+    alike &= abs(np.log(frequency[kept, None] / frequency[kept])) < 0.3
+    # A pole that lives in the loud moments alone, beside a steady one, is that mode softened.
+    passing = found.loud_share[kept] > 0.7
+    lasting = ~(passing & (alike & ~passing).any(axis=1))
+    kept, alike = kept[lasting], alike[lasting][:, lasting]
     sighted = replace(found, shift=found.shift[:, kept], share=found.share[:, kept])
-    part = change(sighted, frequency[kept], least[kept], alike)
+    # A weak pole's parts scatter too unevenly to show a shift.
+    limit = np.where(found.coherence > 0.5, least, 1)
+    part = change(sighted, limit[kept], alike)
     return replace(
         plain,
-        candidates=_distinct(list(candidates.values()), alike),
+        candidates=_distinct([candidates[k] for k in kept], alike),
         harmonics=harmonics,
         at_noise=False,
         changed=part * len(window.samples) // PARTS,
     )
-
-
-def _shape(
-    parts: Array, pole: Pole, window: Window, rate: float, layout: Layout
-) -> tuple[Array, Array] | None:
-    """The mode's rms displacement at each column, and its std. None if it is not a building's."""
-    columns = window.columns
-    gain = np.sqrt(2) * np.linalg.norm(pole.left) * window.scale
-    parts = parts * gain / (pole.value * rate) ** layout.orders[columns]
-    # Straight lines between a slow sensor's readings pass a frequency with the gain sinc².
-    cycles = pole.frequency * rate * layout.intervals[columns]
-    parts = parts / np.sinc(np.minimum(cycles, _SLOW_LIMIT)) ** 2
-    ground = layout.on_ground[columns]
-    if ground.any():
-        base, parts = parts[:, ground], parts[:, ~ground]
-        parts = parts - base @ layout.carried(columns[~ground], columns[ground]).T
-        # A resonance amplifies the ground's motion some 1/2ζ times, 5 at the least.
-        if abs(base.sum(axis=0)).max() > 0.3 * abs(parts.sum(axis=0)).max():
-            return None
-    values, errors = real_shape(parts)
-    seen = abs(values) > 2 * errors
-    cycles = cycles[~ground]
-    seen &= cycles < _SLOW_LIMIT
-    # What slow sensors alone show may be a faster mode, aliased.
-    if not seen[cycles == cycles.min()].any():
-        return None
-    known = (errors < 0.4 * abs(values[seen]).max()) & (cycles < _SLOW_LIMIT)
-    known &= errors < max(0.05 * abs(values[seen]).max(), 10 * errors[seen].min())
-    if not (known & seen).any():
-        return None
-    shape, std = np.full((2, len(layout.orders)), np.nan)
-    shape[columns[~ground][known]], std[columns[~ground][known]] = values[known], errors[known]
-    return shape, std
 
 
 def _distinct(candidates: list[Candidate], alike: Array) -> list[Candidate]:

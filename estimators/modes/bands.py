@@ -74,8 +74,10 @@ class Band:
         filled = bridged(raw)
         slower: Array = _TAPS @ sliding_window_view(filled, _REACH + 1, axis=0)[::FACTOR].mT
         if filled is not raw:
-            centres = raw[(_REACH - FACTOR) // 2 :][: count * FACTOR]
-            slower[np.isnan(centres).reshape(count, FACTOR, -1).all(axis=1)] = np.nan
+            # A row is missing if there is no reading between the rows on either side of it.
+            centres = np.isnan(raw[_REACH // 2 - FACTOR :][: (count + 1) * FACTOR])
+            empty = centres.reshape(count + 1, FACTOR, -1).all(axis=1)
+            slower[empty[1:] & empty[:-1]] = np.nan
         return slower
 
     def interrupt(self, long: bool) -> None:
@@ -84,6 +86,10 @@ class Band:
             self._keep(np.full((3, self._nothing.shape[1]), np.nan))  # too many to be bridged
         if long:
             self.resumed = self.analysed = self.rows
+
+    def shorten(self, length: int) -> None:
+        """Let go of all but the latest rows."""
+        self.first = max(self.first, self.rows - length)
 
     def window(self, length: int) -> Array:
         """(length, channels): the latest rows."""

@@ -15,11 +15,11 @@ _CHANNELS = 6
 _MOST_REMOVED = 4  # the subspace model takes up any others
 
 
-def lines(window: Window, top: float) -> Array:
+def lines(window: Window, top: float, damping: float) -> Array:
     """The frequencies of pure tones, in cycles a row.
 
     A mode of damping ζ at bin k is 1 + (d / ζk)² times higher than d bins away. A line must pass
-    that, for the least damping, by a factor that one bin in 10⁶ or so would reach by chance.
+    that, for the given damping, by a factor that one bin in 10⁶ or so would reach by chance.
     """
     power = abs(window.fourier[:, :: 1 + window.fourier.shape[1] // 16]) ** 2
     first, last = max(int(LOW * window.length), 12), min(int(top * window.length), len(power) - 13)
@@ -29,7 +29,9 @@ def lines(window: Window, top: float) -> Array:
     bins, channels = np.nonzero(peak & (here > 4 * sum(sides)))
     bins += first
     around = np.median(power[bins[:, None] + _NEIGHBOURS, channels[:, None]], axis=1)
-    sharp = power[bins, channels] > 50 * (1 + (7 / (LEAST_DAMPING * bins)) ** 2) * around
+    sharp = power[bins, channels] > 50 * (1 + (7 / (damping * bins)) ** 2) * around
+    if sharp.any():  # far below the highest peak lie the overtones of rounding
+        sharp &= power[bins, channels] > 1e-7 * power[first:].max(axis=0)[channels]
     bins, channels = bins[sharp], channels[sharp]
     left, middle, right = (np.log(power[bins + away, channels] + 1e-30) for away in (-1, 0, 1))
     found = np.sort(bins + (left - right) / (2 * (left - 2 * middle + right) - 1e-9))

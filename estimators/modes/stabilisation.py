@@ -9,7 +9,7 @@ from estimators.modes.bands import LOW
 from estimators.modes.subspace import Realisation
 
 MOST_DAMPING = 0.1  # a broader peak is the load's or the soil's
-_EXTRA_ORDERS = (0, 2, 6, 10)  # beyond the states that stand above chance
+_EXTRA_ORDERS = (2, 4, 7, 10)  # beyond the states that stand above chance
 
 
 @dataclass(frozen=True)

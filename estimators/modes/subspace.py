@@ -5,12 +5,12 @@ With the past p = [y(t-i) … y(t-1)] and the future f = [y(t) … y(t+i-1)], th
     E[f fᵀ]^(-1/2) E[f pᵀ] E[p pᵀ]^(-1/2) = U Σ Vᵀ
 
 are the canonical correlations, and the state is x = Vᵀ E[p pᵀ]^(-1/2) p. The observability matrix
-O = E[f xᵀ] has the blocks C, CA, CA², …, so with O' the same for f(t+1), and O = QR,
+O = E[f xᵀ] has the blocks C, CA, CA², …, so with O' the same for f(t+1), and W O = QR,
 
-    A = R⁻¹ Qᵀ O'.
+    A = R⁻¹ Qᵀ W O',    W = (E[f fᵀ] + μ I)^(-1/2).
 
-The model of order n takes the leading n by n blocks of R and Qᵀ O'. This last step is not weighted:
-the weights would favour the states that were left out, and bias frequencies by 0.1 to 0.3%.
+The model of order n takes the leading n by n blocks of R and Qᵀ W O'. With μ = 0, the states that
+were left out bias frequencies by 0.1% or more. With no weight, the errors are a tenth larger.
 """
 
 from dataclasses import dataclass
@@ -22,18 +22,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from estimators.arrays import Array
 
 MAX_ORDER = 56
+_SHRINK = 0.003  # μ over the strongest mode's power; the errors are least near it, and vary little
 _RIDGE = 1e-3  # of the band's median power: a logger's stop band is not worth a state
 
 
 @dataclass(frozen=True)
 class Realisation:
     inverse: Array  # R⁻¹, (order, order), upper triangular
-    shifted: Array  # Qᵀ O', (order, order)
+    shifted: Array  # Qᵀ W O', (order, order)
     output: Array  # C, (channels, order)
     correlations: Array  # Σ, (order,)
     chance: float  # the largest canonical correlation that noise would give
     from_past: Array  # (horizon * channels, order): x = p @ from_past
-    from_future: Array  # Q, of the same shape
+    from_future: Array  # Wᵀ Q, of the same shape
     weight: Array  # (times,), summing to 1; time 0 is row `horizon`
     horizon: int
 
@@ -82,6 +83,11 @@ def covariance(samples: Array, weight: Array, rows: int) -> Array:
     return result
 
 
+def _whitening(matrix: Array) -> Array:
+    inverse: Array = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+    return inverse
+
+
 def realise(samples: Array, weight: Array, horizon: int) -> Realisation | None:
     """From (rows, channels) of unit level and (rows,) weights. None if gaps leave too little."""
     channels, span = samples.shape[1], 2 * horizon + 1
@@ -94,17 +100,19 @@ def realise(samples: Array, weight: Array, horizon: int) -> Realisation | None:
     joint = covariance(samples, weight, span)
     joint[np.diag_indices_from(joint)] += _RIDGE + 1e-11 * joint.diagonal().max()
     past, future = slice(size), slice(size, 2 * size)
-    white_past, white_future = (
-        scipy.linalg.lapack.dtrtri(np.linalg.cholesky(joint[part, part]), lower=True)[0]
-        for part in (past, future)
-    )
+    ahead = joint[future, future]
+    white_past, white_future = _whitening(joint[past, past]), _whitening(ahead)
     hankel = white_future @ joint[future, past] @ white_past.T
     squares, right = np.linalg.eigh(hankel.T @ hankel)
     order = min(MAX_ORDER, size - channels)
     squares, right = np.maximum(squares[::-1][:order], 1e-12), right[:, ::-1][:, :order]
     from_past = white_past.T @ right
     observability = joint[size:, past] @ from_past
-    from_future, triangle = np.linalg.qr(observability[:-channels])
+    stepped = ahead[channels:] - ahead[:-channels]  # differenced, so that drift does not count
+    stepped = stepped[:, channels:] - stepped[:, :-channels]
+    white = _whitening(ahead + _SHRINK * np.linalg.norm(stepped) * np.eye(size))
+    basis, triangle = np.linalg.qr(white @ observability[:-channels])
+    from_future = white.T @ basis
     # The edge of Wachter's law for independent vectors, 2√(c(1-c)) with c = size / samples.
     share = min(size * float(weight @ weight), 0.5)
     return Realisation(

@@ -8,10 +8,12 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.modes.analysis import Analysis, analyse
 from estimators.modes.bands import FACTOR, HIGH, Band
-from estimators.modes.results import Modes, Stabilisation
+from estimators.modes.report import report
+from estimators.modes.results import Modes
 from estimators.modes.saved import restore_modes, save_modes
 from estimators.modes.sensors import Layout
-from estimators.modes.tracks import MEMORY, Tracks
+from estimators.modes.track import MEMORY
+from estimators.modes.tracks import Tracks
 from estimators.modes.window import MIN_ROWS
 from estimators.spec import Setup
 from estimators.state import State, branch, nest
@@ -32,6 +34,7 @@ class ModeTracker:
     def __init__(self, setup: Setup) -> None:
         self._rate, self._sensors = setup.sample_rate, len(setup.sensors)
         self._layout = Layout.of(setup)
+        self._floors = np.array([sensor.floor for sensor in setup.sensors])
         columns = len(self._layout.sensors)
         # The description is trusted only to say that modes above 100 Hz may matter.
         highest = max(100.0, 30 * float(setup.dynamics.frequencies[0]))
@@ -43,6 +46,7 @@ class ModeTracker:
             self._bands.append(Band(step, columns, rows * (self._rate / step < 10 * highest)))
             step *= FACTOR
         self._nothing = np.empty((0, self._sensors))
+        self._age = self._next = 0  # samples since the start or a long gap: now, and when due
         self.start_at(0)
 
     @property
@@ -105,7 +109,6 @@ class ModeTracker:
             self._age = 0
 
     def _schedule(self, age: int) -> None:
-        """`age` counts the samples since the start or the latest long gap."""
         interval = max(round(_INTERVAL * self._rate), 16)
         early = (round(seconds * self._rate) for seconds in _EARLY)
         self._age = age
@@ -125,6 +128,10 @@ class ModeTracker:
     def _filter(self, pieces: list[Array]) -> None:
         rows = np.concatenate(pieces).take(self._layout.sensors, axis=1)
         rows[np.isinf(rows)] = np.nan
+        if len(rows) >= _PIECE:
+            for column in np.flatnonzero(rows[0] == rows[-1]):
+                if (rows[:, column] == rows[0, column]).all():  # a stuck sensor
+                    rows[:, column] = np.nan
         self._layout = self._layout.timed(rows, self._rate)
         self._decimate(rows)
         self._pieces = []
@@ -149,7 +156,7 @@ class ModeTracker:
         settled, the others take turns, and each rests for two intervals between them.
         """
         tracks = sorted(self._tracks.all, key=lambda track: track.frequency)
-        main = {track.band for track in [track for track in tracks if track.listed][:6]}
+        main = {track.band for track in self._tracks.main}
         settled = main and self._age > _EARLY[-1] * self._rate
         chosen, waiting = [], {}
         for number, band in enumerate(self._bands):
@@ -160,6 +167,8 @@ class ModeTracker:
                 chosen.append(number)
             elif number in main or any(t.band == number and t.hits < 2 for t in tracks[:3]):
                 chosen += [number] * (fresh > length / 20)
+            elif fresh > length / 6 and number > max(main, default=number):
+                chosen.append(number)  # its window is still growing, and may show a lower mode
             elif fresh > length / 4:
                 waiting[number] = fresh * band.step / (_INTERVAL * self._rate)
         if not settled:
@@ -168,55 +177,51 @@ class ModeTracker:
             chosen.append(max(waiting, key=waiting.__getitem__))
         return sorted(chosen, reverse=True)
 
-    def _analyse(self, number: int) -> None:
+    def _analyse(self, number: int) -> float:
+        """Returns for how many seconds the structure has been different; infinite if it is not."""
         band = self._bands[number]
         rate, top = self._rate / band.step, HIGH if number else 0.47
+        # The other bands' windows are short, and not worth a second analysis.
+        main = any(track.band == number for track in self._tracks.main)
         for last in (False, True):
             length = self._length(band)
             stale = max(0, length - (band.rows - band.resumed))
             found = analyse(band.window(length), rate, top, self._layout, stale) or Analysis()
-            if not found.changed or last:
+            if last or not (found.changed and main):
                 break
-            band.first = band.rows - max(length - found.changed, min(length, 2 * MIN_ROWS))
+            band.shorten(max(length - found.changed, 2 * MIN_ROWS))
         band.analysed, self._latest[number] = band.rows, found
         now = self._count / self._rate
-        self._tracks.update(number, found.candidates, now - length / rate, now)
+        moved = self._tracks.update(number, found.candidates, now - length / rate, now)
         self._tracks.exclude(found.harmonics)
+        if moved or last:
+            self._tracks.forget(now - (length + 1) / rate, None if moved else number)
+            self._tracks.hand_over()
+        return length / rate if moved else np.inf
+
+    def _analyse_chosen(self) -> bool:
+        chosen = self._chosen()
+        for number in chosen:
+            since = self._analyse(number)
+            # A fast band sees a change first. What the slower ones hold from before it goes too.
+            for slower in range(number + 1, len(self._bands) * (since < np.inf)):
+                band = self._bands[slower]
+                rows = max(round(since * self._rate / band.step), 2 * MIN_ROWS)
+                if rows < band.length:
+                    band.shorten(rows)
+                    self._analyse(slower)
+                    self._tracks.hand_over()
+        return bool(chosen)
 
     def _publish(self) -> Modes | None:
-        chosen = self._chosen()
-        if not chosen:
+        if not self._analyse_chosen():
             return None
-        for number in chosen:
-            self._analyse(number)
         now, sensors = self._count / self._rate, self._layout.sensors
         listed = [track for track in self._tracks.all if track.listed]
-        modes = [track.pooled(now, sensors, self._sensors) for track in listed]
+        found = [(track, track.pooled(now, sensors, self._sensors)) for track in listed]
         bands = [self._latest[number] for number in sorted(self._latest, reverse=True)]
-        tones = np.sort(np.concatenate([band.harmonics for band in bands]))
-        spectrum = np.concatenate([band.spectrum for band in bands])
-        poles = np.concatenate([band.poles for band in bands])
-        seen = [track.frequency for track in listed]
-        spans = [np.ptp(track.sightings[:, :2]) for track in listed]
         held = max(band.length * band.step for band in self._bands) / self._rate
-        judged = [band.at_noise for band in bands if len(band.spectrum)]
-        self.modes = Modes(
-            sample=self._count - 1,
-            modes=tuple(sorted(modes, key=lambda mode: mode.frequency)),
-            harmonics=tuple(tones[np.diff(tones, prepend=0) > 0.003 * tones].tolist()),
-            seconds=float(max(spans, default=held)),
-            at_noise=not modes and bool(judged) and all(judged),
-            stabilisation=Stabilisation(
-                frequency=spectrum[:, 0].copy(),
-                singular_values=spectrum[
-                    :, 1 : 1 + max(1, spectrum[:, 1:].any(axis=0).sum())
-                ].copy(),
-                pole_frequency=poles[:, 0].copy(),
-                pole_damping_ratio=poles[:, 1].copy(),
-                pole_order=poles[:, 2].astype(np.int64),
-                pole_stable=np.isin(poles[:, 3], seen),
-            ),
-        )
+        self.modes = report(self._count - 1, found, bands, self._floors, held)
         self._learned = None
         return self.modes
 

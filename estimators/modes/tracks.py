@@ -1,95 +1,20 @@
-"""Follow modes from one analysis to the next, and pool what the last half hour showed of each."""
-
-from __future__ import annotations
+"""Follow modes from one analysis to the next, by frequency and shape."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimators.arrays import Array
-from estimators.modes.analysis import DAILY_CHANGE, Candidate, likeness
-from estimators.modes.results import Mode
+from estimators.modes.analysis import Candidate
+from estimators.modes.shapes import likeness
 from estimators.modes.spectrum import LEAST_DAMPING
+from estimators.modes.track import MEMORY, PATIENCE, SIGHTING, Track
 from estimators.state import State
 
-MEMORY = 1800.0  # s
-_PATIENCE = 3  # analyses in a row that may miss a mode before it is no longer listed
+_YOUNG = 6  # hits, which three analyses can give
 _MOST_TRACKS = 64
-_SIGHTING = ("start", "end", "frequency", "frequency_std", "damping", "damping_std")
 _COUNTS = ("id", "band", "hits", "misses")
-
-
-@dataclass
-class Track:
-    id: int
-    band: int  # the one that saw it last
-    hits: int  # a clear sighting counts twice
-    misses: int
-    sightings: Array  # (n, 6), as in _SIGHTING, with times in s; the latest first
-    shapes: Array  # (n, 2, columns): each sighting's rms displacements, and their stds
-
-    @property
-    def listed(self) -> bool:
-        return self.hits >= 2 and self.misses < min(_PATIENCE, self.hits - 1)
-
-    @property
-    def frequency(self) -> float:
-        return float(self.sightings[0, 2])
-
-    def add(self, seen: Candidate, start: float, end: float) -> None:
-        """Earlier sightings go when they are too old, are contained in this one, or disagree."""
-        row = [start, end, seen.frequency, seen.frequency_std, seen.damping, seen.damping_std]
-        starts, _, frequency, std = self.sightings.T[:4]
-        agree = abs(frequency - seen.frequency) < 4 * np.hypot(std, seen.frequency_std)
-        kept = np.logical_and.accumulate(agree) & (starts >= end - MEMORY)
-        kept &= starts < start - 0.05 * (end - start)
-        self.sightings = np.vstack([row, self.sightings[kept]])
-        self.shapes = np.concatenate([[[seen.shape, seen.shape_std]], self.shapes[kept]])
-
-    def pooled(self, now: float, sensors: Array, count: int) -> Mode:
-        """Each sighting counts for the part of its window that no later one covers."""
-        start, end, frequency, frequency_std, damping, damping_std = self.sightings.T
-        span = end - start
-        overlap = np.maximum(0, np.minimum.outer(end, end) - np.maximum.outer(start, start))
-        shared = overlap / np.sqrt(np.outer(span, span))  # the correlation of their errors
-        weight = 1 / (shared.sum(axis=1) * frequency_std**2)
-        weight /= weight.sum()
-
-        def mean(values: Array, std: Array) -> tuple[float, float]:
-            middle, counted = weight @ values, weight @ shared @ weight
-            scatter = weight @ (values - middle) ** 2 * counted / max(1 - counted, 0.5)
-            return float(middle), float(
-                np.sqrt(max(weight * std @ shared @ (weight * std), scatter))
-            )
-
-        hertz, hertz_std = mean(frequency, frequency_std)
-        aged = DAILY_CHANGE * hertz * min(1, max(0, now - end[0] - MEMORY / 3) / MEMORY)
-
-        # Each shape is scaled to fit the latest, on the sensors that both have.
-        shapes, stds = np.nan_to_num(self.shapes).transpose(1, 0, 2)
-        known = np.isfinite(self.shapes[:, 0]) & np.isfinite(self.shapes[0, 0])
-        scale = (known * shapes[0] ** 2).sum(axis=1) / (shapes @ shapes[0] + 1e-300)
-        shares = known * (weight * (abs(scale) < 1e100))[:, None]
-        shares /= shares.sum(axis=0) + 1e-300
-        shape, errors = (shares * scale[:, None] * shapes).sum(axis=0), shares * stds
-        errors *= abs(scale[:, None])
-        largest = shape[abs(shape).argmax()]
-        full, std = np.full((2, count), np.nan)
-        full[sensors[known[0]]] = shape[known[0]] / largest
-        std[sensors[known[0]]] = np.sqrt((shared @ errors * errors).sum(axis=0))[known[0]]
-        std = np.maximum(std / abs(largest), 1e-4)
-        return Mode(
-            self.id,
-            hertz,
-            float(np.hypot(hertz_std, aged)),
-            *mean(damping, damping_std),
-            shape=full,
-            shape_std=float(np.sqrt(np.nanmean(std**2))),
-            amplitude=float(abs(largest)),
-            shape_stds=std,
-        )
 
 
 class Tracks:
@@ -98,8 +23,18 @@ class Tracks:
         self.all: list[Track] = []
         self._next_id = 0
 
-    def update(self, band: int, candidates: list[Candidate], start: float, end: float) -> None:
-        """Take in what one band found between two times. Slower bands have higher numbers."""
+    @property
+    def main(self) -> list[Track]:
+        """The lowest listed modes: the first two in each direction and in torsion."""
+        listed = [track for track in self.all if track.listed]
+        return sorted(listed, key=lambda track: track.frequency)[:6]
+
+    def update(self, band: int, candidates: list[Candidate], start: float, end: float) -> bool:
+        """Take in what one band found between two times. Slower bands have higher numbers.
+
+        Returns whether the structure has changed: most of the band's main modes moved, one way.
+        """
+        moves, main = [], {track.id for track in self.main if track.hits > _YOUNG}
         cost = np.array([[_cost(t, seen, band) for t in self.all] for seen in candidates])
         cost = cost.reshape(len(candidates), len(self.all))
         pairs = {
@@ -115,23 +50,54 @@ class Tracks:
             if row not in pairs:
                 if any(t.id in taken and _overlap(t, seen) for t in self.all):
                     continue
-                empty = np.empty((0, len(_SIGHTING))), np.empty((0, 2, self._columns))
+                empty = np.empty((0, len(SIGHTING))), np.empty((0, 2, self._columns))
                 pairs[row] = Track(self._next_id, band, 0, 0, *empty)
                 self.all.append(pairs[row])
                 self._next_id += 1
             track = pairs[row]
             if track.id not in taken:
+                if track.id in main and seen.clear:
+                    moves.append(track.move(seen))
                 track.add(seen, start, end)
                 track.band, track.misses = band, 0
                 track.hits += 1 + seen.clear
         # A mode that was missed, where another of its shape was found, has merged with that one.
         for track in self.all:
             if track.misses and any(_overlap(track, seen) for seen in candidates):
-                track.misses = max(track.misses, _PATIENCE)
+                track.misses = max(track.misses, PATIENCE)
         self.all = [track for track in self.all if track.misses < 4 * track.hits - 2]
         if len(self.all) > _MOST_TRACKS:
             self.all.sort(key=lambda track: (not track.listed, track.frequency))
             del self.all[_MOST_TRACKS:]
+        clear = np.sign(moves) * (np.abs(moves) > 2.5)
+        return bool(abs(clear.sum()) > len(moves) / 2 and abs(np.clip(moves, -4, 4).sum()) >= 4)
+
+    def forget(self, before: float, band: int | None) -> None:
+        """Drop the sightings that began before this time, except each mode's latest.
+
+        That is for the modes of one band, or for all.
+        """
+        for track in self.all:
+            kept = (track.sightings[:, 0] >= before) | (band not in (None, track.band))
+            kept[0] = True
+            track.sightings, track.shapes = track.sightings[kept], track.shapes[kept]
+
+    def hand_over(self) -> None:
+        """After a change, a mode that is no longer seen gives its id to a new one of its shape.
+
+        A window that spans a large step shows both, so that they were taken for two modes.
+        """
+        for old in [track for track in self.all if track.misses and track.hits > _YOUNG]:
+            apart = {
+                abs(np.log(new.frequency / old.frequency)): new
+                for new in self.all
+                if new.id > old.id and new.hits <= _YOUNG and not new.misses
+                if likeness(old.shapes[0, 0], new.shapes[0, 0]) > 0.8
+            }
+            if min(apart, default=1) < 0.3:
+                new = apart[min(apart)]
+                self.all = [track for track in self.all if track is not old]
+                new.id, new.hits = old.id, old.hits
 
     def exclude(self, tones: Array) -> None:
         """Drop the lightly damped modes that have proved to be these machines, in Hz."""
@@ -146,20 +112,20 @@ class Tracks:
     def suspend(self) -> None:
         """List no mode until it is seen again, and then from new sightings alone."""
         for track in self.all:
-            track.misses = max(track.misses, _PATIENCE)
+            track.misses = max(track.misses, PATIENCE)
             track.sightings = track.sightings - [2 * MEMORY, 2 * MEMORY, 0, 0, 0, 0]
 
     def save(self) -> State:
         state = {n: np.array([getattr(t, n) for t in self.all], np.int64) for n in _COUNTS}
         state["next_id"] = np.array(self._next_id)
         state["sightings"] = np.array([len(track.sightings) for track in self.all], np.int64)
-        rows = np.vstack([np.empty((0, len(_SIGHTING))), *(t.sightings for t in self.all)])
+        rows = np.vstack([np.empty((0, len(SIGHTING))), *(t.sightings for t in self.all)])
         shapes = np.concatenate([np.empty((0, 2, self._columns)), *(t.shapes for t in self.all)])
-        return state | dict(zip(_SIGHTING, rows.T.copy(), strict=True)) | {"shapes": shapes}
+        return state | dict(zip(SIGHTING, rows.T.copy(), strict=True)) | {"shapes": shapes}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._next_id = int(state["next_id"])
-        rows, ends = np.column_stack([state[n] for n in _SIGHTING]), np.cumsum(state["sightings"])
+        rows, ends = np.column_stack([state[n] for n in SIGHTING]), np.cumsum(state["sightings"])
         self.all = []
         for k, part in enumerate(map(slice, ends - state["sightings"], ends)):
             counts = {name: int(state[name][k]) for name in _COUNTS}

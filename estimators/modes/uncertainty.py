@@ -5,8 +5,12 @@ z = vᵀ x satisfy E[β z] = 1, and to first order
 
     δλ = E[(β(t+1) - λ β(t)) z(t)],    shape = E[y(t) z(t)].
 
-Both are sums over time, so the parts of the window give their variance. That takes in noise,
-uneven excitation and real wander alike.
+An error of A also mixes mode k into the shape of mode j, which matters for close modes, by
+
+    E[(β_k(t+1) - λ_j β_k(t)) z_j(t)] / (λ_j - λ_k).
+
+All are sums over time, so the parts of the window give their variance. That takes in noise, uneven
+excitation and real wander alike.
 """
 
 from dataclasses import dataclass
@@ -18,6 +22,7 @@ from estimators.modes.stabilisation import Pole
 from estimators.modes.subspace import Realisation, filtered
 
 PARTS = 24
+WANDER = 0.007  # of a frequency: what a sound building's may differ by, between quarter hours
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Scatter:
     shift: Array  # (PARTS, poles), complex: each part's share of δs / |s|; they sum to 0
     share: Array  # (PARTS, poles), real: each part's share of E[β z]; they sum to 1
     shapes: Array  # (PARTS, sensors, poles), complex: each part's share of the shape
+    loud_share: Array  # (poles,): of E[β z], from parts in which samples were weighted down
     coherence: Array  # (poles,): the pole's own canonical correlation
     kurtosis: Array  # (poles,): E|z|⁴ / (E|z|²)², which is 2 for a mode and 1 for a tone
 
@@ -45,19 +51,24 @@ def scatter(model: Realisation, poles: list[Pole], reduced: Array, samples: Arra
     modal = series[horizon:, len(poles) :]
     weight = model.weight[start:]
     weighted = (instrument * weight[:, None]).reshape(PARTS, length, -1)
-    now, later = (
-        np.einsum("ptk,ptk->pk", part.reshape(weighted.shape), weighted)
-        for part in (modal[:-1], modal[1:])
-    )
-    shift = (later - now * later.sum(axis=0) / now.sum(axis=0)) / (np.exp(values) * abs(values))
+    # (PARTS, j, k): E[z_j β_k] at the same row and at the next.
+    now, later = (weighted.mT @ part.reshape(weighted.shape) for part in (modal[:-1], modal[1:]))
+    roots = np.exp(values)
+    residual = later - roots[:, None] * now
+    share = np.einsum("pjj->pj", now)
+    residual -= (share / share.sum(axis=0))[:, :, None] * residual.sum(axis=0)
     readings = samples[start + horizon : -horizon].reshape(PARTS, length, -1)
+    shapes = (readings.mT @ weighted.view(float)).view(complex)
+    mixing = residual / (roots[:, None] - roots + np.diag(np.full(len(poles), 1e100)))
+    loud = ((weight > 0) & (weight < weight.max() / 10)).reshape(PARTS, -1).mean(axis=1) > 0.2
     power = instrument[::4].real ** 2 + instrument[::4].imag ** 2
     thinned = weight[::4] / (weight[::4].sum() + 1e-100)
     size = np.linalg.norm(left / model.correlations[:, None], axis=0)
     return Scatter(
-        shift=shift,
-        share=now.real / now.real.sum(axis=0),
-        shapes=(readings.mT @ weighted.view(float)).view(complex),
+        shift=np.einsum("pjj->pj", residual) / (roots * abs(values)),
+        share=share.real / share.real.sum(axis=0),
+        shapes=shapes + shapes.sum(axis=0) @ mixing.mT,
+        loud_share=loud @ share.real / share.real.sum(axis=0),
         coherence=1 / (size * np.linalg.norm(right, axis=0)),
         kurtosis=thinned @ power**2 / ((thinned @ power) ** 2 + 1e-100),
     )
@@ -84,10 +95,12 @@ def real_shape(parts: Array) -> tuple[Array, Array]:
         spread = (variance(errors.real, 12) + variance(errors.imag, 12)) / 2
         trust = 1 / (spread + 1e-3 * abs(shape) ** 2 + 1e-200)
     turned = shape * np.exp(-0.5j * np.angle(trust @ shape**2))
-    return turned.real, np.sqrt(spread + turned.imag**2 / 2)
+    std = np.sqrt(spread + turned.imag**2 / 2)
+    # The sensor that sets the scale would otherwise seem to have no error.
+    return turned.real, np.maximum(std, np.median(std) / 2)
 
 
-def change(found: Scatter, frequencies: Array, least_std: Array, alike: Array) -> int:
+def change(found: Scatter, least_std: Array, alike: Array) -> int:
     """The part from which the modes are clearly no longer what they were, or 0.
 
     A small step shows as a shift of frequency between the earlier and the later parts. A large one
@@ -98,13 +111,13 @@ def change(found: Scatter, frequencies: Array, least_std: Array, alike: Array) -
     # The variance within the two sides of each split, as in Student's test.
     explained = steps**2 / (before * (1 - before))
     within = ((found.shift.imag**2).sum(axis=0) - explained / PARTS) * PARTS / (PARTS - 2)
-    score = explained / np.maximum(within, least_std**2)
-    score = np.where(abs(steps) > 0.003 * before * (1 - before), score, 0)[1:-1]
-    # 4.3 standard deviations in one mode, or the like in all together.
-    evidence = np.maximum(score - 4, 0).sum(axis=1)
-    if evidence.max() > 14.5:
+    score = np.sign(steps) * np.sqrt(explained / np.maximum(within, least_std**2))
+    # A step near an end of the window must be larger, since a building wanders more in less time.
+    score *= abs(steps) > WANDER * np.sqrt(before * (1 - before)) / 2
+    # One mode alone must show more than all of them together, because there are more chances.
+    together = abs(score.clip(-4, 4).sum(axis=1)) / np.sqrt(score.shape[1])
+    evidence = np.maximum(abs(score).max(axis=1) / 4.8, together / 4.3)[1:-1]
+    if evidence.max() > 1:
         return int(evidence.argmax()) + 2
-    odds = np.log(before / (1 - before))
-    near = alike & (abs(np.log(frequencies[:, None] / frequencies)) < 0.3)
-    apart = ((odds[:, :, None] - odds[:, None]) * near).max(axis=(1, 2))[1:-1]
-    return int(apart.argmax()) + 2 if apart.max() > np.log(50) else 0
+    apart = ((before[:, :, None] - before[:, None]) * alike).max(axis=(1, 2))[1:-1]
+    return int(apart.argmax()) + 2 if apart.max() > 0.75 else 0

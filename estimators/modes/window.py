@@ -61,7 +61,11 @@ def prepare(raw: Array) -> Window | None:
     level = (power / usual).mean(axis=1)
     level = np.pad(level, 1, "edge")
     level = np.maximum(level[1:-1], np.maximum(level[2:], level[:-2]))
-    weight = np.repeat(np.minimum(1, _LOUD * np.median(level[whole]) / (level + 1e-100)), _BLOCK)
+    # However loud, a block is left a quarter of an ordinary one's power.
+    quiet = np.median(level[whole]) / (level + 1e-100)
+    weight = np.repeat(
+        np.clip(np.maximum((_LOUD * quiet.clip(0, 1)) ** 2, quiet / 4), 0, 1), _BLOCK
+    )
     weight = np.pad(weight, (len(samples) - len(weight), 0), "edge") * present
 
     scale = np.sqrt(usual / _BLOCK)
