@@ -36,7 +36,7 @@ class Problem:
         size, noise = np.sqrt(np.diag(self.gain.predicted)), np.sqrt(space.noise)
         self.f = space.transition * size / size[:, None]
         self.h, self.c = space.observe * size / noise[:, None], space.output * size
-        self.q, self.r = np.diag(space.process_noise / size**2), np.eye(len(noise))
+        self.q, self.r = space.noise_covariance() / np.outer(size, size), np.eye(len(noise))
         self.filtered = symmetric(self.gain.filtered) / np.outer(size, size)
         self.y = self.samples / noise
 

@@ -63,8 +63,9 @@ def observe(setup: Setup, options: Options) -> Observability:
             + ("across the one direction that it has" if len(sway) else "here")
         )
     if patterns < forces:
+        ways = " along three axes" * (axes > 1)
         warnings.append(
-            f"{loaded} floors are loaded{' along three axes' * (axes > 1)}, but only {patterns} load "
+            f"{loaded} floors are loaded{ways}, but only {patterns} load "
             f"pattern{'s' * (patterns != 1)} can be told apart: "
             "a single floor's load is interpolated, and far less certain than the base shear"
         )

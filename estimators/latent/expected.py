@@ -44,7 +44,8 @@ def expected_error(setup: Setup) -> ExpectedError:
     space = build(model, theta, 1)
     # The mean load and the offsets, which hardly fade, are no part of the fluctuation.
     fading = space.decay < np.exp(-1 / max(_SECONDS * setup.sample_rate, 10 * model.period))
-    gusts = np.diag(space.process_noise * np.r_[np.ones(len(space.coupled)), fading])
+    lasting = ~np.r_[np.ones(len(space.coupled), dtype=np.bool_), fading]
+    gusts = space.noise_covariance(space.process_noise * ~lasting)
     _, spread = propagate(space.transition, gusts, 1 << 30)
     signal = np.sum(space.observe @ spread * space.observe, axis=1)
     noise = theta[model.noise]

@@ -75,8 +75,9 @@ def _verdicts(found: Check) -> Iterator[str]:
         yield "Loads:       none but the ground's measured motion"
     else:
         yield f"Static load: {'observable' if seen.static_load else 'not observable'}"
+        every = patterns == loaded * found.dynamics.axes
         part = f"{patterns} pattern{'s' * (patterns != 1)} observable, on {loaded} loaded floors"
-        yield f"Loads:       {'observable on each loaded floor' if patterns == loaded * found.dynamics.axes else part}"
+        yield f"Loads:       {'observable on each loaded floor' if every else part}"
     parameters = "identifiable" if seen.parameters else "not identified"
     yield f"Parameters:  {parameters}"
     if radius is None:

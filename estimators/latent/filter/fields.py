@@ -2,6 +2,10 @@
 
 Each of a few shapes over height gets one process at each of a ladder of time constants. Shapes
 and ladder are fixed, so a state keeps its meaning while the strengths are learned.
+
+A sum of independent first-order processes falls no faster than f⁻². Real wind loads fall as f⁻⁴
+and more, because small gusts do not cover the facade. So each two rungs also share a noise w, with
+opposite signs, which adds the second-order process w (a - b) z⁻¹ / (1 - a z⁻¹)(1 - b z⁻¹).
 """
 
 from dataclasses import dataclass
@@ -31,6 +35,8 @@ class Fields:
     loading: Array  # (dofs, states)
     decay: Array  # (states,), per sample
     process_noise: Array  # (states,), variance added each sample
+    pairs: Array  # (n, 2), of states that share noise
+    shared_noise: Array  # (n,), the covariance added to each pair each sample
     variance: Array  # (states,)
     jagged: Array  # the states that are slow in time and change sign over the height
     unresolved: Array  # (dofs, n), a square root of the covariance that the states leave out
@@ -80,35 +86,45 @@ def fit_fields(model: Model, theta: Array, load_scale: float) -> Fields:
     targets[:slow, unseen] = np.minimum(targets[:slow], targets[slow])[:, unseen]
     missed = np.where(orders < few, unseen * np.maximum(variances - widths @ targets, 0), variances)
 
-    rungs = len(poles)
-    variance = _match(units, targets[:, :kept]).ravel()
+    rungs, strengths = len(poles), _match(units, targets[:, :kept])
+    coupled = np.transpose(np.triu_indices(rungs, 1))
+    in_pair = (np.arange(rungs)[:, None, None] == coupled).any(axis=2)
+    process_noise = (strengths[:rungs] + in_pair @ strengths[rungs:]).ravel()
+    pairs = (kept * coupled[:, None] + np.arange(kept)[:, None]).reshape(-1, 2)
     loading, decay = np.tile(shapes[:, :kept], rungs), np.repeat(poles, kept)
-    process_noise = variance * (1 - decay**2)
+    variance = process_noise / (1 - decay**2)
     jagged = np.flatnonzero(np.tile(orders[:kept], rungs)[: 2 * kept] >= 2)
 
+    unresolved = shapes * np.sqrt(missed)
     if loaded and model.static.any():
         # Mean pressure goes with the square of the speed; gusts go with the speed itself. Its
         # states keep to the axes, since the wind may turn while they last.
         means = min(few, _MEAN_SHAPES[axes])
         mean_profiles, order = profiles[:, :means].copy(), orders[: means * axes]
         mean_profiles[loads.floors] *= loads.speed[:, None]
+        mean_shapes = np.kron(mean_profiles, np.diag(loads.axis_sizes))
         spread = np.where(order, _MEAN_SHAPE_SPREAD / np.maximum(order, 1), 1)
         gusts = variances[0] * np.sum(mixing[:2] ** 2)
         mean_variance, fading = gusts * (_MEAN_OVER_GUSTS * spread) ** 2, 1 / (_MEAN_SECONDS * rate)
-        jagged = np.append(jagged, len(decay) + np.flatnonzero(order >= 2))
-        loading = np.hstack([loading, np.kron(mean_profiles, np.diag(loads.axis_sizes))])
-        decay = np.append(decay, np.where(order, 1 - fading / 2, 1))
-        process_noise = np.append(process_noise, mean_variance * fading)
-        variance = np.append(variance, mean_variance)
+        # Along an axis that no sensor sees at rest, the mean only widens the band.
+        seen = ~unseen[: means * axes]
+        unresolved = np.hstack([unresolved, (mean_shapes * np.sqrt(mean_variance))[:, ~seen]])
+        jagged = np.append(jagged, len(decay) + np.flatnonzero(order[seen] >= 2))
+        loading = np.hstack([loading, mean_shapes[:, seen]])
+        decay = np.append(decay, np.where(order[seen], 1 - fading / 2, 1))
+        process_noise = np.append(process_noise, mean_variance[seen] * fading)
+        variance = np.append(variance, mean_variance[seen])
     spectra = np.kron(coherence * np.outer(gain, gain) * level[:, None, None], mixing @ mixing.T)
     projector = profiles[loads.floors, :few] @ (cosines[:, :few].T / gain)
     return Fields(
         loading,
         decay,
         process_noise,
+        pairs,
+        -strengths[rungs:].ravel(),
         variance,
         jagged,
-        unresolved=shapes * np.sqrt(missed),
+        unresolved=unresolved,
         dofs=loads.dofs,
         projector=np.kron(projector, np.eye(axes)),
         frequencies=frequencies.copy(),
@@ -119,17 +135,19 @@ def fit_fields(model: Model, theta: Array, load_scale: float) -> Fields:
 
 @lru_cache(maxsize=64)
 def _ladder(slowest: float, rate: float) -> tuple[Array, Array, Array, Array]:
-    """The grid's frequencies and widths, the rungs' poles, and their spectra at unit variance."""
+    """The grid's frequencies and widths, the poles, and the spectra of each rung and each pair."""
     edges = np.geomspace(slowest / 8, rate / 2, 41)
     frequencies, widths = np.sqrt(edges[1:] * edges[:-1]), np.diff(np.r_[0, edges[1:]])
     rungs = int(np.ceil(np.log(rate / 4 / slowest) / np.log(_RUNG))) + 1
     poles = np.exp(-2 * np.pi * np.geomspace(slowest, rate / 4, rungs) / rate)
     delay = np.exp(-2j * np.pi * frequencies / rate)[:, None]
-    return frequencies, widths, poles, 2 / rate * (1 - poles**2) / abs(1 - poles * delay) ** 2
+    transfers, (slower, faster) = 1 / (1 - poles * delay), np.triu_indices(rungs, 1)
+    transfers = np.hstack([transfers, transfers[:, slower] - transfers[:, faster]])
+    return frequencies, widths, poles, 2 / rate * abs(transfers) ** 2
 
 
 def _match(units: Array, targets: Array) -> Array:
-    """(rungs, shapes): the positive mix of unit spectra likeliest to give each target."""
+    """(units, shapes): the positive mix of unit spectra likeliest to give each target."""
     sizes = targets.max(axis=0)
     targets = targets / sizes
     weights = np.min(targets[:, :, None] / units[:, None], axis=0).copy()

@@ -83,6 +83,7 @@ class Kalman:
             disturbed = kernels.run_full(
                 *matrices, self._process_noises, space.noise, self._on_ground, self._rate,
                 self.x, self._p, self.track, self._absence, samples, *out, columns,
+                (space.pairs, space.shared_noise),
             )  # fmt: skip
             self.undisturbed = self.undisturbed + count if disturbed < 0 else count - 1 - disturbed
             return Rows(*out, None)
@@ -106,7 +107,9 @@ class Kalman:
     def settled_gain(self, least: int) -> Gain:
         """Leap the covariance over the samples since it was last computed, or over `least`."""
         space, present = self.space, self.present
-        process_noise = np.diag(self._process_noises[int((present & self._on_ground).any())])
+        process_noise = space.noise_covariance(
+            self._process_noises[int((present & self._on_ground).any())]
+        )
         start = (
             space.predict(space.predict(self.gain.filtered if self.gain else self._p).T)
             + process_noise
@@ -195,7 +198,7 @@ class Kalman:
         self._release()
         space = self.space
         most = np.maximum(100 * space.initial, np.diag(self._p))
-        transition, noise = propagate(space.transition, np.diag(space.process_noise), count)
+        transition, noise = propagate(space.transition, space.noise_covariance(), count)
         self.x, covariance = transition @ self.x, transition @ self._p @ transition.T + noise
         shrink = np.sqrt(np.minimum(1, most / (np.diag(covariance) + 1e-300)))
         self._p, self.undisturbed = symmetric(covariance * np.outer(shrink, shrink)), 0

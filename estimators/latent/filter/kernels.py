@@ -141,10 +141,15 @@ def run_full(
     variances: Array,
     scales: Array,
     columns: Array | None = None,
+    shared_noise: tuple[Array, Array] | None = None,
 ) -> int:
-    """The textbook filter, one channel at a time. Returns the last disturbed sample, or -1.
+    """The filter with its covariance. Returns the last disturbed sample, or -1.
 
-    `process_noises` holds the process noise without and with a measurement of the ground.
+        x = F x,  P = F P Fᵀ + Q,  and for each channel's row h and noise r in turn
+        s = h P hᵀ + r,  x += P hᵀ (y - h x) / s,  P -= P hᵀ h P / s.
+
+    `process_noises` holds Q's diagonal without and with a measurement of the ground, and
+    `shared_noise` the places (n, 2) and values (n,) of the entries above it.
     """
     top, size, count = len(coupled), len(x), len(observe)
     scratch, whitened, weights = np.empty(size), np.empty(count), np.empty(count)
@@ -182,6 +187,11 @@ def run_full(
             for j in range(size - top):
                 rest[j] *= decay[i - top] * decay[j]
             p[i, i] += process_noises[grounded, i]
+        if shared_noise is not None:
+            pairs, covariances = shared_noise
+            for n in range(len(pairs)):
+                p[pairs[n, 0], pairs[n, 1]] += covariances[n]
+                p[pairs[n, 1], pairs[n, 0]] += covariances[n]
         for turn in range(2 * count):
             # The ground goes first: until it is known, it would hide what the floors say.
             i = turn % count

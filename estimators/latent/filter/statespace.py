@@ -39,6 +39,8 @@ class StateSpace:
     coupled: Array  # the first rows of F, for the modes
     decay: Array  # the diagonal of the rest of F
     process_noise: Array  # (states,), variances of the process noise
+    pairs: Array  # (n, 2), of states whose process noise is correlated
+    shared_noise: Array  # (n,), their covariances
     initial: Array  # (states,), variances before any sample
     observe: Array  # H
     noise: Array  # (sensors,), variances
@@ -57,6 +59,12 @@ class StateSpace:
             * self.decay[:, None]
         )
         return np.vstack([self.coupled, rest])
+
+    def noise_covariance(self, variances: Array | None = None) -> Array:
+        """Q, or Q with another diagonal."""
+        covariance = np.diag(self.process_noise if variances is None else variances)
+        covariance[*self.pairs.T] = covariance[*self.pairs.T[::-1]] = self.shared_noise
+        return covariance
 
     @cached_property
     def pooled(self) -> Pooled:
@@ -157,6 +165,8 @@ def build(
         decay=np.concatenate([fields.decay, 0 * ground, np.ones(len(offsets))]),
         process_noise=np.concatenate([np.zeros(2 * kept), fields.process_noise, ground, wander]),
         initial=np.concatenate([sway, sway * modal.omega**2, fields.variance, ground, unknown]),
+        pairs=2 * kept + fields.pairs,
+        shared_noise=fields.shared_noise,
         observe=observe,
         noise=noise,
         output=output_matrix(given[:dofs], motion[0], motion[1], motion[2], dynamics.levels),

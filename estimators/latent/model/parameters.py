@@ -134,8 +134,11 @@ class Model:
 
     def axes_seen(self, sensors: Array) -> Array:
         """(axes,): along which of them these sensors, a mask, fix a floor's motion."""
-        rows = self.sensor_axes[sensors] / self.loads.axis_sizes
-        seen: Array = np.diag(np.linalg.pinv(rows, 1e-3) @ rows) > 0.5 - 1e-9
+        # A load's usual sizes over the inertia are the usual sizes of the motion.
+        inertia = np.array([1, 1, self.loads.radius**2])[: self.axes]
+        rows = self.sensor_axes[sensors] * self.loads.axis_sizes / inertia
+        shares = np.diag(np.linalg.pinv(rows, 1e-3) @ rows)
+        seen: Array = (shares > 0) & (shares > min(0.5, shares.max()) - 1e-9)
         return seen
 
     def sees_sway(self, sensors: Array) -> bool:

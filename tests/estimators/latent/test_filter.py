@@ -27,7 +27,7 @@ def textbook(space, samples, covariance):
     x, p, steps = np.zeros(len(covariance)), covariance, []
     for sample in samples:
         ahead, spread = space.transition @ x, space.transition @ p @ space.transition.T
-        spread, seen = spread + np.diag(space.process_noise), ~np.isnan(sample)
+        spread, seen = spread + space.noise_covariance(), ~np.isnan(sample)
         h, r = space.observe[seen], np.diag(space.noise[seen])
         gain = np.linalg.solve(h @ spread @ h.T + r, h @ spread).T
         kept = np.eye(len(x)) - gain @ h

@@ -132,14 +132,17 @@ def test_a_sensor_on_the_wrong_floor_is_a_misfit_with_wider_bands():
     assert outcome.figures()["stiffness stds off"] < 2.5
 
 
-def test_a_core_wall_stated_as_a_shear_frame_is_a_misfit_with_wide_load_bands():
+def test_a_core_wall_stated_as_a_shear_frame_is_given_a_wall_and_says_so():
     scenario = in_wind(4, bending("matrices"), seconds=240)
     told = scenario.told.model_dump()
     told["structure"] = shear(12, masses=[3e5] * 12, stiffnesses=[2.9e8] * 12)
     outcome = Outcome.of(type(scenario)(ten_storey(**told), scenario.true, scenario.record))
-    assert outcome.diagnostics.model_fits is False
+    assert warned(outcome, "not those of a shear frame")
+    true = scenario.true.dynamics.frequencies[:3]
+    assert outcome.rows[-1].frequency[:3] == pytest.approx(true, rel=0.01)
     assert not any(row.converged for row in outcome.rows)
     assert outcome.figures()["load outside band"] < 12
+    assert outcome.figures()["displacement outside band"] < 12
 
 
 def test_stiffness_does_not_wander_in_a_calm():
