@@ -23,6 +23,7 @@ from estimators.latent.options import LatentForceOptions
 from estimators.results import table_width
 from estimators.spec import MAX_FLOORS, MAX_SENSORS, Spec
 from estimators.spec.common import check_length
+from service.environment import MAX_ENVIRONMENT, EnvironmentChannel
 from service.errors import UserError
 from service.units import si_factor
 
@@ -153,6 +154,17 @@ class Building(Setup):
     alarms: AlarmLimits = AlarmLimits()
     stream: StreamPolicy = StreamPolicy()
     history: Retention = Retention()
+    environment: list[EnvironmentChannel] = Field([], max_length=MAX_ENVIRONMENT)
+
+    @model_validator(mode="after")
+    def _a_name_for_each_channel(self) -> Self:
+        for number, channel in enumerate(self.environment, len(self.sensors)):
+            if self.channel_names.index(channel.name) != number:
+                raise ValueError(
+                    f"environment channel {channel.name!r} has the name of another channel; "
+                    "give each its own"
+                )
+        return self
 
     @model_validator(mode="after")
     def _limit_for_each_storey(self) -> Self:
@@ -184,6 +196,11 @@ class Building(Setup):
         """Each sensor's place in a frame, by name."""
         return {sensor.name: column for column, sensor in enumerate(self.sensors)}
 
+    @cached_property
+    def channel_names(self) -> list[str]:
+        """All that a packet may carry: the sensors, then the environment channels."""
+        return [*self.columns, *(channel.name for channel in self.environment)]
+
     @property
     def table_width(self) -> int:
         """The columns of its estimates."""
@@ -196,7 +213,7 @@ class Building(Setup):
     @property
     def max_samples(self) -> int:
         """The most samples that a channel of one packet may hold."""
-        return MAX_RESULT_VALUES // max(self.table_width, len(self.sensors), 40)
+        return MAX_RESULT_VALUES // max(self.table_width, len(self.channel_names), 40)
 
     def same_filter(self, other: "Building") -> bool:
         """Whether a running filter can go on unchanged under `other`."""

@@ -159,9 +159,13 @@ def _check_plausible(start: float, now: float) -> None:
 def _check_channels(channels: dict[Any, Any], building: Building) -> None:
     first, known = next(iter(channels)), building.columns
     for name, samples in channels.items():
-        if name not in known:
-            close = get_close_matches(_field(name), known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {_show(list(known))}"
+        if name not in known and name not in building.channel_names:
+            close = get_close_matches(_field(name), building.channel_names, n=1)
+            hint = (
+                f"did you mean {close[0]!r}?"
+                if close
+                else f"it has {_show(building.channel_names)}"
+            )
             problem = f"is not a sensor of {building.id!r}; {hint}"
         elif not isinstance(samples, list) or not samples:
             problem = "must be a list of one or more samples"

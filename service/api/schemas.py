@@ -109,6 +109,7 @@ class Status(Summary):
     failure: dict[str, Any] | None
     warnings: list[str]
     sensors: dict[str, dict[str, Any]] | None
+    environment: dict[str, dict[str, Any]] | None
     model: dict[str, Any] | None
     stream: dict[str, Any] | None
     baseline: dict[str, Any] | None

@@ -13,6 +13,7 @@ BEHIND_SECONDS = 10.0
 _STALE_SECONDS = 60.0  # where the silent-gateway alarm is off
 _FROM_THE_PIPELINE = (
     "sensors",
+    "environment",
     "model",
     "stream",
     "baseline",

@@ -15,6 +15,7 @@ from service.pipeline.alarms import Alarms
 from service.pipeline.align import Stretch
 from service.pipeline.align.grid import Grid
 from service.pipeline.clean import Cleaner
+from service.pipeline.environment import Environment
 from service.pipeline.motion import all_finite
 from service.pipeline.results import Block, Frames, ModeRow, ParameterRow, Results
 
@@ -39,6 +40,7 @@ class Chain:
         self.estimator = create_estimator(building.setup, building.estimator)
         self.cleaner = Cleaner(building, keeps_offsets=self.estimator.estimates_offsets)
         self.alarms = Alarms(building, epoch)
+        self.environment = Environment(building)
         self._gains = np.array([sensor.gain for sensor in building.sensors])
         self._frequency = float(building.dynamics.frequencies[0])
         self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
@@ -52,7 +54,8 @@ class Chain:
         time = grid.times(first, len(stretch.values))
         values = np.array(stretch.values, dtype=np.float64, order="C")
         _scale(values, self._gains)
-        results.frames.append(Frames(time, values))
+        readings = np.full((len(values), len(self.environment)), np.nan)
+        results.frames.append(Frames(time, values, readings))
         if self._shift is None:
             self._shift = first
             self.alarms.motion.settle(first)
@@ -68,7 +71,9 @@ class Chain:
         while done < len(values):
             left = self.cleaner.round_left
             part = slice(done, done + left)
-            taken = self._advance(values[part], time[part], first + done, grid, results)
+            taken = self._advance(
+                values[part], readings[part], time[part], first + done, grid, results
+            )
             done += taken
             if taken == left:
                 self._end_round(first + done, grid, results)
@@ -83,17 +88,25 @@ class Chain:
         alarms, arrays = self.alarms.save()
         arrays |= self.cleaner.save()
         arrays |= self.estimator.save_under("estimator/")
-        return {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}, arrays
+        described = {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}
+        described["environment"], readings = self.environment.save()
+        return described, arrays | readings
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
         self._shift, self.modes_time = saved["shift"], saved.get("modes_time")
         self.alarms.restore(saved["alarms"], state)
         self.cleaner.restore(state)
+        self.environment.restore(saved.get("environment", {}), state)
         self.estimator.restore(branch("estimator", state))
 
-    def _advance(self, values: Array, time: Array, first: int, grid: Grid, results: Results) -> int:
+    def _advance(
+        self, values: Array, readings: Array, time: Array, first: int, grid: Grid, results: Results
+    ) -> int:
         """Returns how many rows it took."""
         cleaned, eventful = self.cleaner.clean(values)
+        # From here on, `readings` is (rows taken, environment channels): NaN between readings.
+        readings = readings[: len(cleaned)]
+        self.environment.take(time[: len(cleaned)], readings)
         try:
             progress = self.estimator.advance(cleaned)
         except (np.linalg.LinAlgError, ArithmeticError) as error:

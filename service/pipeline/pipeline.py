@@ -45,7 +45,13 @@ class Pipeline:
     def push(self, packet: Packet, arrived: float = 0.0) -> Results:
         """Take a packet. `arrived` is the wall time at which it reached the service."""
         results = self.silence(arrived)
-        self._run(self._aligner.push(packet, arrived), results)
+        motion: Packet | None = packet
+        if self.building.environment:
+            # First, so that it makes no difference whether a tick came before this packet.
+            self._run(self._aligner.release(arrived), results)
+            motion = self._chain.environment.extract(packet)
+        if motion is not None:
+            self._run(self._aligner.push(motion, arrived), results)
         for source in self._aligner.sources:
             self._fed = max(self._fed, source.history.used)
         return results
@@ -99,6 +105,7 @@ class Pipeline:
             self._adopt(building)
             self._aligner.context.policy = building.stream
             chain.cleaner.configure(building)
+            chain.environment.configure(building)
             faults = chain.cleaner.faults()
             return Results(alarms=chain.alarms.configure(building, self.time or 0.0, faults))
         chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building
@@ -200,6 +207,8 @@ class Pipeline:
     def _begin_again(self, building: Building, chain: Chain) -> list[Alarm]:
         """Go on after the last sample with new stages. Returns the old ones' alarms, cleared."""
         cleared = self._chain.alarms.clear_all(self.time or 0.0)
+        chain.environment = self._chain.environment
+        chain.environment.configure(building)
         aligner = Aligner(building)
         aligner.context.counters = self._aligner.context.counters
         if self.time is not None:

@@ -47,6 +47,13 @@ class Frames:
 
     time: Array  # (samples,), evenly spaced
     values: Array  # (samples, sensors), in the building's order
+    environment: Array | None = None  # (samples, environment channels); NaN between readings
+
+    def table(self) -> Array:
+        """With the columns of `Building.channel_names`."""
+        if self.environment is None or not self.environment.size:
+            return self.values
+        return np.hstack([self.values, self.environment])
 
 
 @dataclass(frozen=True, eq=False)

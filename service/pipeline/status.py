@@ -26,6 +26,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
         "static_observed": bool(diagnostics.static_observed),
         "converged": bool(estimator.parameters.converged),
         "sensors": dict(zip(building.columns, sensors, strict=True)),
+        "environment": chain.environment.report(),
         "model": {
             "method": estimator.method,
             "fits": None if diagnostics.model_fits is None else bool(diagnostics.model_fits),

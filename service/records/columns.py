@@ -11,8 +11,11 @@ from typing import get_args
 
 from estimators.spec import Quantity
 from service.building import Channel
+from service.environment import EnvironmentChannel, known_unit
 from service.records.tracks import RecordError
 from service.units import si_factor
+
+Recorded = Channel | EnvironmentChannel
 
 _NAME_AND_UNIT = re.compile(r"(.*?\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 _RAW_UNITS = {"v", "mv", "uv", "μv", "mv/v", "ma", "volt", "volts", "count", "counts", "lsb"}
@@ -30,7 +33,9 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     if found := _NAME_AND_UNIT.fullmatch(heading):
         return found[1], found[2] or found[3] or ""
     name, comma, unit = heading.rpartition(",")
-    return (name, unit.strip()) if comma and _measures(unit) else (heading, "")
+    return (
+        (name, unit.strip()) if comma and (_measures(unit) or known_unit(unit)) else (heading, "")
+    )
 
 
 def _measures(unit: str) -> dict[str, float]:
@@ -42,11 +47,11 @@ def _measures(unit: str) -> dict[str, float]:
     return factors
 
 
-def wanted_name(sensor: Channel) -> str:
+def wanted_name(sensor: Recorded) -> str:
     return sensor.column or sensor.name
 
 
-def may_be_in(sensor: Channel, path: Path) -> bool:
+def may_be_in(sensor: Recorded, path: Path) -> bool:
     if sensor.file is None:
         return True
     pattern = sensor.file.casefold().replace("\\", "/")
@@ -62,14 +67,14 @@ def _named(whole: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
-def is_meant_for(sensor: Channel, path: Path) -> bool:
+def is_meant_for(sensor: Recorded, path: Path) -> bool:
     """Whether the file was singled out for this sensor, by its pattern or by its name."""
     stem = Path(path.name.casefold().removesuffix(".gz")).stem
     return sensor.file is not None or fold(stem) == fold(sensor.name)
 
 
 def match_columns(
-    path: Path, sensors: Sequence[Channel], names: Sequence[str], free: Sequence[int]
+    path: Path, sensors: Sequence[Recorded], names: Sequence[str], free: Sequence[int]
 ) -> dict[str, int]:
     """Each sensor's column, from 0. `free` lists the columns that do not hold the time.
 
@@ -113,7 +118,7 @@ def match_columns(
 
 
 def _refuse_shared(
-    path: Path, sensors: Sequence[Channel], found: dict[str, int], names: Sequence[str]
+    path: Path, sensors: Sequence[Recorded], found: dict[str, int], names: Sequence[str]
 ) -> None:
     readers: dict[int, str] = {}
     for sensor in sensors:
@@ -127,7 +132,7 @@ def _refuse_shared(
                 )
 
 
-def check_unit(path: Path, sensor: Channel, stated: str, line: int) -> None:
+def check_unit(path: Path, sensor: Recorded, stated: str, line: int) -> None:
     """Refuse a unit that contradicts the sensor's. Text that is no known unit says nothing."""
     stated = stated.strip(" \t\"'()[]")[:40]
     if abs(sensor.scale) != 1 or not stated:
@@ -139,6 +144,9 @@ def check_unit(path: Path, sensor: Channel, stated: str, line: int) -> None:
             "that into its unit",
             line,
         )
+    if isinstance(sensor, EnvironmentChannel):
+        _check_environment_unit(path, sensor, stated, line)
+        return
     factors = _measures(stated)
     if not factors:
         return
@@ -150,3 +158,18 @@ def check_unit(path: Path, sensor: Channel, stated: str, line: int) -> None:
     else:
         return
     raise RecordError(path, f"sensor {sensor.name!r} is recorded in {stated!r}, {problem}", line)
+
+
+def _check_environment_unit(
+    path: Path, channel: EnvironmentChannel, stated: str, line: int
+) -> None:
+    unit = known_unit(stated)
+    if unit is None or unit == channel.conversion:
+        return
+    if unit.quantity == channel.quantity:
+        problem = f'which the building does not expect; set its "unit" to "{stated}"'
+    elif (unit.quantity, channel.quantity) == ("wind_direction", "temperature"):
+        return  # "degrees", of a scale that is not named
+    else:
+        problem = f"which measures {unit.quantity}; check its `column` and `quantity`"
+    raise RecordError(path, f"channel {channel.name!r} is recorded in {stated!r}, {problem}", line)

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from service.building import Channel
 from service.records.cells import CellReader
-from service.records.columns import check_unit, match_columns
+from service.records.columns import Recorded, check_unit, match_columns
 from service.records.dates import Dates
 from service.records.numbers import Numbers
 from service.records.stamps import TimeColumn
@@ -68,7 +67,7 @@ class _Header:
             raise RecordError(self.path, str(error), self.tags[_TIME][0]) from None
 
 
-def open_labview(path: Path, encoding: str, sensors: Sequence[Channel]) -> list[Track]:
+def open_labview(path: Path, encoding: str, sensors: Sequence[Recorded]) -> list[Track]:
     header, _ = next(_segments(path, encoding), (None, None))
     if header is None:
         raise RecordError(path, f"found no data under a line of headings that begins {_TIME}")

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from service.building import Channel
 from service.packets import MAX_VALUE
-from service.records.columns import is_meant_for, wanted_name
+from service.records.columns import Recorded, is_meant_for, wanted_name
 from service.records.text import open_bytes
 from service.records.tracks import RecordError, Rows, Track
 
@@ -26,7 +25,7 @@ def is_miniseed(head: bytes) -> bool:
     return bool(_SIGNATURE.match(head))
 
 
-def open_miniseed(path: Path, sensors: Sequence[Channel]) -> list[Track]:
+def open_miniseed(path: Path, sensors: Sequence[Recorded]) -> list[Track]:
     encodings = {r.sourceid: r.encoding for r, _ in _records(path) if r.samprate > 0}
     sources = sorted(encodings)
     meant = [sensor for sensor in sensors if is_meant_for(sensor, path)]

@@ -1,5 +1,6 @@
 """A building's records, whatever their formats, as one stream of packets."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +14,16 @@ from service.records import labview
 from service.records.accelerograms import is_strong_motion
 from service.records.archives import is_zip
 from service.records.clock import Clock, Run
-from service.records.columns import may_be_in, wanted_name
+from service.records.columns import Recorded, may_be_in, wanted_name
 from service.records.merge import Feed, merge
 from service.records.miniseed import is_miniseed, open_miniseed
+from service.records.readings import readings_alone, with_readings
 from service.records.strong_motion import open_strong_motion, open_zip
 from service.records.table import open_table
 from service.records.text import HEAD_BYTES, detect_encoding, read_head, read_lines
 from service.records.tracks import RecordError, Track
+
+log = logging.getLogger(__name__)
 
 _HEAD_LINES = 1000
 
@@ -42,7 +46,11 @@ def read_packets(
     """
     unique = {Path(path).resolve(): Path(path) for path in paths}
     found = [_Found.of(track) for path in unique.values() for track in _open(path, building)]
+    weather = _environment_only(building, found, partial)
     _check_together(building, found, partial)
+    found = [item for item in found if item.track not in weather]
+    if weather and not found:
+        return readings_alone(weather)
     origin = min((item.start or 0.0 for item in found), default=0.0)
     chains: dict[tuple[str, ...], list[Track]] = defaultdict(list)
     for item in sorted(found, key=lambda item: item.start or 0.0):
@@ -55,7 +63,8 @@ def read_packets(
     total = sum(item.track.bytes for item in found)
 
     def packets() -> Iterator[Packet]:
-        for packet in merge(feeds, building, min(rows, building.max_samples)):
+        merged = merge(feeds, building, min(rows, building.max_samples))
+        for packet in with_readings(merged, weather, building) if weather else merged:
             if progress:
                 progress(min(sum(feed.bytes_read for feed in feeds) / total, 1.0))
             yield packet
@@ -69,7 +78,8 @@ def _open(path: Path, building: Building) -> list[Track]:
     head = read_head(path)
     if is_zip(head):
         return open_zip(path, building.sensors, building.sample_rate)
-    sensors = [sensor for sensor in building.sensors if may_be_in(sensor, path)]
+    channels: list[Recorded] = [*building.sensors, *building.environment]
+    sensors = [channel for channel in channels if may_be_in(channel, path)]
     if not sensors:
         patterns = ", ".join(dict.fromkeys(repr(s.file) for s in building.sensors[:30]))
         raise RecordError(path, f"its name fits no sensor's `file` ({patterns}); leave it out")
@@ -81,7 +91,8 @@ def _open(path: Path, building: Building) -> list[Track]:
     lines = [line for chunk in islice(read_lines(path, encoding), 1) for line in chunk.lines]
     if is_strong_motion(lines):
         lines = [line.rstrip() for chunk in read_lines(path, encoding) for line in chunk.lines]
-        return open_strong_motion(path, lines, sensors, building.sample_rate)
+        motion = [sensor for sensor in building.sensors if sensor in sensors]
+        return open_strong_motion(path, lines, motion, building.sample_rate)
     if lines and lines[0].startswith(labview.SIGNATURE):
         return labview.open_labview(path, encoding, sensors)
     return open_table(path, encoding, lines[:_HEAD_LINES], sensors, 1 / building.sample_rate)
@@ -106,6 +117,28 @@ class _Found:
         if self.track.device_clock:
             return "a device's own clock"
         return "calendar time" if abs(self.start or 0) > 1e8 else "time from the record's start"
+
+
+def _environment_only(building: Building, found: list[_Found], partial: bool) -> list[Track]:
+    """The tracks that have no sensor, and so need not keep to the sample rate."""
+    alone = [item for item in found if building.columns.keys().isdisjoint(item.track.sensors)]
+    beside = {name: i.track.path for i in found if i not in alone for name in i.track.sensors}
+    for item in alone:
+        if item.start is None or item.track.device_clock:
+            problem = "a file of environment channels alone needs a column of dates or seconds"
+            raise RecordError(item.track.path, problem)
+        if name := next((name for name in item.track.sensors if name in beside), None):
+            problem = f"channel {name!r} is also in {beside[name]}; set its `file`"
+            raise RecordError(item.track.path, problem)
+    held = {name for item in found for name in item.track.sensors}
+    for channel in building.environment:
+        if channel.name not in held and not partial:
+            log.warning(
+                "no record has the column %r, so environment channel %r has no readings",
+                wanted_name(channel),
+                channel.name,
+            )
+    return [item.track for item in alone]
 
 
 def _check_together(building: Building, found: list[_Found], partial: bool) -> None:

@@ -7,9 +7,15 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from service.building import Channel
 from service.records.cells import CellReader
-from service.records.columns import check_unit, fold, match_columns, name_and_unit, wanted_name
+from service.records.columns import (
+    Recorded,
+    check_unit,
+    fold,
+    match_columns,
+    name_and_unit,
+    wanted_name,
+)
 from service.records.dates import not_a_time
 from service.records.layout import (
     Layout,
@@ -37,7 +43,7 @@ _STATED_RATE = re.compile(
 
 
 def open_table(
-    path: Path, encoding: str, head: list[str], sensors: Sequence[Channel], step: float
+    path: Path, encoding: str, head: list[str], sensors: Sequence[Recorded], step: float
 ) -> list[Track]:
     wanted = {fold(wanted_name(sensor)) for sensor in sensors}
 
@@ -105,7 +111,7 @@ def _check_no_time_is_missed(
 
 
 def _check_later_header(
-    path: Path, names: Sequence[str], placed: dict[int, Channel], cells: list[str], line: int
+    path: Path, names: Sequence[str], placed: dict[int, Recorded], cells: list[str], line: int
 ) -> None:
     """Where tables were joined, the next may have its columns in another order or unit."""
     if len(cells) <= max(placed):

@@ -97,7 +97,7 @@ class Samples:
     std_runs: Array  # (runs, table width): under a steady gain one row serves a whole block
     run_lengths: Array
     frame_time: Array
-    frames: Array  # (frames, sensors)
+    frames: Array  # (frames, sensors and then environment channels)
     sensors: list[str]
     massing: str | None = None  # its name among the building's massings; none in format 1
 
@@ -129,7 +129,7 @@ def samples_of(
     rows = max(_MOST_VALUES // max(width, len(sensors)), 1)
     blocks = [(block.time, block.estimates.values, block.estimates.std) for block in results.blocks]
     estimates = _pieces(blocks, rows)
-    frames = _pieces([(block.time, block.values) for block in results.frames], rows)
+    frames = _pieces([(block.time, block.table()) for block in results.frames], rows)
     for piece, frame_piece in zip_longest(estimates, frames):
         time, values, std = piece or (_NEVER, _NOTHING, _NOTHING)
         frame_time, measured = frame_piece or (_NEVER, _NOTHING)

@@ -184,7 +184,7 @@ class Journal:
     def add(self, results: Results, building: Building) -> None:
         dtype = retention.stored_type(self._settings)
         massing = self._store_massing(building) if results.blocks else None
-        for samples in entries.samples_of(results, list(building.columns), dtype, massing):
+        for samples in entries.samples_of(results, building.channel_names, dtype, massing):
             self._publish(entries.SAMPLES, samples.to_bytes(), samples.latest)
         for row in results.parameters:
             self._add_parameters(row)

@@ -25,7 +25,7 @@ def stored_type(settings: Settings) -> type:
 
 def affordable_seconds(building: Building, settings: Settings) -> float:
     """The length of full-rate results that fits in `history_bytes`."""
-    values = building.table_width + len(building.sensors)
+    values = building.table_width + len(building.channel_names)
     sample_bytes = values * np.dtype(stored_type(settings)).itemsize + 16
     return float(settings.history_bytes / (sample_bytes * building.sample_rate))
 
