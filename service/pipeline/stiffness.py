@@ -48,6 +48,8 @@ class StiffnessWatch:
         # Columns are storeys, each with its axes, then modes. Rows are log stiffness, its std and
         # whether it is open.
         self._table = np.empty((3, 0))
+        # The last row's logs and stds, and in how many rows in a row each has been known and alike.
+        self._recent = np.empty((3, 0))
         self._storeys = self._rows_seen = 0
         self._bias = 0.0
         self._damping = np.empty(0)  # raises nothing: kept so that it can be plotted against
@@ -102,6 +104,16 @@ class StiffnessWatch:
         if not is_open.any() and not lowered and (known & ~vague)[modes].any():
             better |= (base_stds > self.limit) & (stds < np.minimum(base_stds / 2, _VAGUE))
             better |= ~known & (stds <= _VAGUE)
+            better[storeys] |= ((base_stds > self.limit) & (abs(drop) > 3 * doubt) & ~vague)[
+                storeys
+            ]
+        last, last_stds, streak = self._recent
+        alike = abs(last - logs) - 3 * np.hypot(stds, last_stds) <= self.limit / 4
+        recent = np.array([logs, stds, (stds <= _VAGUE) * (1 + streak * alike)])
+        # A rough value gives way to a known one only after as many rows as a baseline needs.
+        better &= (
+            (base_stds <= self.limit) | (recent[2] >= _AGREEING_ROWS) | (~known & (stds > _VAGUE))
+        )
         damping = row.damping_ratio[watched]
         if len(self._damping):
             damping = np.where(better[modes], damping, self._damping)
@@ -109,7 +121,8 @@ class StiffnessWatch:
         if not is_open.any():
             rising = np.argsort(table[0, modes], kind="stable")
             table[:, modes], damping = table[:, modes][:, rising], damping[rising]
-        self._table, self._damping = table, damping
+            recent[:, modes] = recent[:, modes][:, rising]
+        self._table, self._recent, self._damping = table, recent, damping
         return [
             self._change(index, bool(is_open[index]), float(loss[index]))
             for index in np.flatnonzero(is_open != was_open).tolist()
@@ -122,6 +135,7 @@ class StiffnessWatch:
             logs, stds = _log_stiffness(row, watched)
             self._storeys = len(logs) - len(watched)
             self._table, self._rows_seen = np.array([logs, stds, 0 * logs]), 1
+            self._recent = np.array([logs, stds, stds <= _VAGUE])
             self._bias, self._damping = row.model_error, np.empty(0)
 
     def _match_modes(self, row: Parameters) -> Array:
@@ -143,6 +157,7 @@ class StiffnessWatch:
         partners: Array = linear_sum_assignment(np.log(distance) + 2 * np.outer(known, vague))[1]
         rising = np.flatnonzero(known)[np.argsort(base[known], kind="stable")]
         partners[rising] = np.sort(partners[known])
+        partners[~known] = np.setdiff1d(range(len(frequency)), partners[known])[: (~known).sum()]
         return partners
 
     def _change(self, index: int, raised: bool, loss: float) -> StiffnessChange:
@@ -156,12 +171,14 @@ class StiffnessWatch:
     def save(self) -> State:
         return {
             "table": self._table,
+            "recent": self._recent,
             "damping": self._damping,
             "counts": np.array([self._storeys, self._rows_seen, self._bias]),
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._table, self._damping = state["table"], state["damping"]
+        self._recent = state.get("recent", 0 * self._table)  # 0.2.0 kept none
         storeys, rows_seen, self._bias = state["counts"].tolist()
         self._storeys, self._rows_seen = int(storeys), int(rows_seen)
 

@@ -93,7 +93,7 @@ def test_a_guess_makes_no_baseline_but_one_known_mode_does():
 def test_a_mode_that_is_learned_late_raises_nothing_and_is_watched_from_then_on(found):
     watch = learned(stds=[SHARP, SHARP, WIDE], storey_std=0.5)
     later = sorted([1, 1.05, found])
-    assert after(watch, *[row(later, storey_std=0.5)] * 3) == []
+    assert after(watch, *[row(later, storey_std=0.5)] * 4) == []
     assert watch.stiffness.baseline["frequency"][:3] == pytest.approx(later)
     assert watch.stiffness.baseline["damping_ratio"][:3] == pytest.approx(np.divide(later, 100))
     assert len(after(watch, row(sorted([1, 1.05, 0.9 * found]), storey_std=0.5))) == 1
@@ -110,13 +110,21 @@ def test_close_modes_that_cross_raise_nothing_and_an_unseen_one_hides_no_loss():
 @pytest.mark.parametrize("std", [0.06, 0.2])
 def test_a_storey_that_is_learned_late_raises_nothing_and_is_watched_from_then_on(std):
     watch = learned(storey_std=std)
-    assert after(watch, row(storeys=weak(1, 0, 0.3))) == []
+    assert after(watch, *[row(storeys=weak(1, 0, 0.3))] * 4) == []
     (alarm,) = after(watch, row(storeys=weak(1, 0, 0.24)))
     assert (alarm.storey, alarm.direction, alarm.value) == (1, "x", pytest.approx(0.2))
 
 
+@pytest.mark.parametrize("rows", [1, 6])
+def test_an_early_fit_that_was_wrong_does_not_stay_in_the_baseline(rows):
+    watch, wrong = learned(storey_std=0.2), row(storeys=weak(3, 1, 3), storey_std=0.08)
+    assert after(watch, *[wrong] * rows, *[row(storey_std=0.09)] * 4) == []
+    (alarm,) = after(watch, row((0.95, 1.05, 1.3), storey_std=0.09))
+    assert (alarm.storey, alarm.mode) == (None, 1)
+
+
 def test_what_is_learned_after_a_loss_does_not_become_the_baseline():
     watch = learned(storey_std=0.2)
-    (alarm,) = after(watch, *[row((0.95, 1.05, 1.3), storeys=weak(1, 0, 0.6))] * 3)
+    (alarm,) = after(watch, *[row((0.95, 1.05, 1.3), storeys=weak(1, 0, 0.6))] * 9)
     assert alarm.mode == 1
     assert watch.stiffness.baseline["stiffness"][0][0] == 1
