@@ -16,6 +16,7 @@ from service.columns import as_estimates
 
 AlarmKind = Literal["drift", "comfort", "stiffness", "sensor"]
 MEASURES = ("mean", "rms", "std", "min", "max", "peak")
+MODE_ROW_FIELDS = ("time", "seconds", "at_noise", "modes", "harmonics")
 MODE_FIELDS = (
     "id",
     "frequency",
@@ -92,6 +93,15 @@ class ModeRow:
             "at_noise": bool(self.modes.at_noise),
             "modes": listed,
             "harmonics": [float(frequency) for frequency in self.modes.harmonics],
+        }
+
+    def stabilisation(self) -> dict[str, Any] | None:
+        """For drawing: in single precision, with a list for each singular value."""
+        if (diagram := self.modes.stabilisation) is None:
+            return None
+        return {"time": self.time} | {
+            name: np.ascontiguousarray(array.T, np.float32 if array.dtype.kind == "f" else None)
+            for name, array in vars(diagram).items()
         }
 
     def table(self) -> dict[str, Array]:

@@ -89,7 +89,7 @@ def _write(
     if not outputs.rows:
         raise UserError("the records hold no samples")
     status, modes = pipeline.status(), pipeline.modes
-    report.write(folder / "report.html", status, pipeline.spectra)
+    report.write(folder / "report.html", status, pipeline.spectra, modes)
     return outputs.close(pipeline.building.id, status, modes)
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.derived import derive
 from estimators.design import review
-from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS, Spectra
+from estimators.results import Estimates, Spectra
 from service.building import Building
-from service.columns import column_numbers
-from service.pipeline.results import Alarm, ParameterRow, Results
+from service.columns import WHOLE_BUILDING_FIELDS, column_numbers, side_by_side
+from service.pipeline.results import MODE_ROW_FIELDS, Alarm, ModeRow, ParameterRow, Results
 from service.report.page import render
-from service.report.summaries import Envelope, Peaks
+from service.report.summaries import Envelope, EvenRows, Peaks
 
 PLOTTED_FLOORS = 4
 MOST_MODES = 10
@@ -26,39 +27,60 @@ class Report:
     def __init__(self, building: Building) -> None:
         self._building = building
         floors = building.structure.floors
-        self._columns = {n: c.ravel() for n, c in column_numbers(building.table_width).items()}
-        plotted = np.unique(np.ceil(floors * np.arange(1, PLOTTED_FLOORS + 1) / PLOTTED_FLOORS))
-        self._signals: list[tuple[str, int]] = [(name, 0) for name in TOTAL_FIELDS]
-        self._signals += [(name, int(floor) - 1) for name in FLOOR_FIELDS for floor in plotted]
-        self._plotted = [self._columns[name][index] for name, index in self._signals]
+        spatial = building.structure.plan is not None
+        self._derived = ["storey_shear", "base_moment", *["corner_drift"] * spatial]
+        numbers = column_numbers(building.table_width, self._derived)
+        # A total is kept as a field of one floor.
+        self._columns = {
+            n: c[None] if n in WHOLE_BUILDING_FIELDS else c for n, c in numbers.items()
+        }
+        plotted = np.ceil(floors * np.arange(1, PLOTTED_FLOORS + 1) / PLOTTED_FLOORS).astype(int)
+        chosen = {name: {1} for name in WHOLE_BUILDING_FIELDS}
+        chosen["storey_shear"] = {1, *plotted[:-1]}
+        self._signals = {
+            (name, int(floor) - 1, axis): column
+            for name, columns in self._columns.items()
+            for floor in sorted(chosen.get(name, set(plotted)))
+            for axis, column in enumerate(np.ravel(columns[floor - 1]))
+        }
+        self._plotted = list(self._signals.values())
         self._envelope = Envelope(len(self._signals), 1 / building.sample_rate)
         period = 1 / float(building.dynamics.frequencies[0])
         self._settling = max(period, 0.5, 16 / building.sample_rate)
-        self._peaks = Peaks(building.table_width, self._settling)
+        self._peaks = Peaks(sum(columns.size for columns in numbers.values()), self._settling)
         self._start: float | None = None
         self._end: float | None = None
-        self._parameters: list[ParameterRow] = []
-        self._rows_seen, self._stride = 0, 1
+        self._parameters = EvenRows[ParameterRow](MOST_PARAMETER_ROWS)
+        self._modes = EvenRows[dict[str, Any]](MOST_PARAMETER_ROWS)
         self._turns: list[ParameterRow] = []  # where `converged` changed: never thinned away
         self._alarms: dict[str, Alarm] = {}
         self._raised: Counter[str] = Counter()
 
     def add(self, results: Results) -> None:
         for block in results.blocks:
-            values, std = block.estimates.values, block.estimates.std
+            values = self._with_derived(block.estimates, block.estimates.values, "")
+            std = self._with_derived(block.estimates, block.estimates.std, "_std")
             self._start = float(block.time[0]) if self._start is None else self._start
             self._end = float(block.time[-1])
             self._peaks.add(block.time, values, std)
             self._envelope.add(block.time, values[:, self._plotted], std[:, self._plotted])
         for row in results.parameters:
             self._add_parameters(row)
+        for modes in results.modes:
+            self._modes.add(modes.fields())
         for alarm in results.alarms:
             self._raised[alarm.kind] += alarm.raised
             if self._raised[alarm.kind] <= MOST_ALARMS or alarm.id in self._alarms:
                 self._alarms[alarm.id] = alarm
 
-    def write(self, path: Path, status: Mapping[str, Any], spectra: Spectra | None) -> None:
-        """`status` and `spectra` are the pipeline's, at the end of the record."""
+    def write(
+        self,
+        path: Path,
+        status: Mapping[str, Any],
+        spectra: Spectra | None,
+        modes: ModeRow | None = None,
+    ) -> None:
+        """`status`, `spectra` and `modes` are the pipeline's, at the end of the record."""
         building, measures = self._building, self._peaks.measures()
         data = {
             "building": building.model_dump(mode="json"),
@@ -73,21 +95,22 @@ class Report:
             "series": self._series(),
             "parameters": self._parameter_block(),
             "spectra": spectra and self._spectra(spectra),
+            "modes": modes and modes.fields(),
+            "mode_history": {n: [row[n] for row in self._modes.rows] for n in MODE_ROW_FIELDS},
+            "stabilisation": modes and modes.stabilisation(),
             "alarms": [alarm.fields() for alarm in self._alarms.values()],
             "alarms_raised": self._raised.total(),
         }
         path.write_bytes(render(building.name or building.id, data))
 
+    def _with_derived(self, estimates: Estimates, table: Array, suffix: str) -> Array:
+        names = [name + suffix for name in self._derived]
+        return side_by_side([table, *derive(estimates, self._building.massing, names).values()])
+
     def _add_parameters(self, row: ParameterRow) -> None:
-        """Keep rows at an even stride, and always the latest."""
         if not self._turns or self._turns[-1].parameters.converged != row.parameters.converged:
             self._turns.append(row)
-        if (self._rows_seen - 1) % self._stride:
-            self._parameters.pop()
-        self._parameters.append(row)
-        self._rows_seen += 1
-        if len(self._parameters) > MOST_PARAMETER_ROWS:
-            self._parameters, self._stride = [*self._parameters[:-1:2], row], 2 * self._stride
+        self._parameters.add(row)
 
     def _series(self) -> list[dict[str, Any]]:
         time, values, std = self._envelope.points()
@@ -95,13 +118,14 @@ class Report:
             {
                 "field": name,
                 "index": index,
+                "axis": axis,
                 "block": {"time": time[i], name: _short(values[i]), f"{name}_std": _short(std[i])},
             }
-            for i, (name, index) in enumerate(self._signals)
+            for i, (name, index, axis) in enumerate(self._signals)
         ]
 
     def _parameter_block(self) -> dict[str, Any]:
-        kept = sorted(dict.fromkeys(self._turns + self._parameters), key=lambda row: row.time)
+        kept = sorted(dict.fromkeys(self._turns + self._parameters.rows), key=lambda row: row.time)
         rows = [row.parameters.fields() for row in kept]
         block: dict[str, Any] = {
             "time": [row.time for row in kept],

@@ -1,10 +1,30 @@
 """Summaries of a record of any length, in a fixed amount of memory."""
 
+from typing import Generic, TypeVar
+
 import numpy as np
 
 from estimators.arrays import Array
 
 _Z95 = 1.96
+
+Row = TypeVar("Row")
+
+
+class EvenRows(Generic[Row]):
+    """Keeps rows at an even stride, which widens as needed, and always the latest."""
+
+    def __init__(self, most: int) -> None:
+        self.rows: list[Row] = []
+        self._most, self._seen, self._stride = most, 0, 1
+
+    def add(self, row: Row) -> None:
+        if (self._seen - 1) % self._stride:
+            self.rows.pop()
+        self.rows.append(row)
+        self._seen += 1
+        if len(self.rows) > self._most:
+            self.rows, self._stride = [*self.rows[:-1:2], row], 2 * self._stride
 
 
 class Envelope:

@@ -17,7 +17,6 @@ from service.store.database import Database
 from service.store.entries import Cursor
 from service.store.journal import Ledger
 from service.store.keys import keys_of
-from service.store.modes import stabilisation_fields
 
 _SURVEYED = ("about", "head", "ledger", "open", "status", "parameters")
 _COUNTED = ("backlog", "received", "rejected")
@@ -112,8 +111,10 @@ class Buildings:
         return dict(orjson.loads(stored)) if stored else None
 
     async def stabilisation(self, building_id: str) -> dict[str, Any] | None:
-        stored = await self._field(building_id, "stabilisation")
-        return stabilisation_fields(stored) if stored else None
+        if not (stored := await self._field(building_id, "stabilisation")):
+            return None
+        moment, arrays = unpack(stored)
+        return {"time": moment, **arrays}
 
     async def append(self, building_id: str, revision: str, packet: bytes, limit: int) -> int:
         """Store a packet durably. Returns how many now wait."""

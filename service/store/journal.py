@@ -24,7 +24,7 @@ from service.store.codec import pack, to_json
 from service.store.database import Argument, Database
 from service.store.entries import Cursor, Entry
 from service.store.keys import keys_of
-from service.store.modes import pack_modes, pack_stabilisation
+from service.store.modes import pack_modes
 from service.store.states import StoredState
 
 _MOST_ARGUMENTS = 1000  # of one command; Lua's stack is small
@@ -170,9 +170,8 @@ class Journal:
 
     def set_modes(self, row: ModeRow | None) -> None:
         self._fields["modes"] = b"" if row is None else to_json(row.fields())
-        self._fields["stabilisation"] = b""
-        if row is not None and (diagram := row.modes.stabilisation) is not None:
-            self._fields["stabilisation"] = pack_stabilisation(row.time, diagram)
+        diagram = None if row is None else row.stabilisation()
+        self._fields["stabilisation"] = pack(diagram.pop("time"), diagram) if diagram else b""
 
     def announce_building(self, building: Building) -> None:
         self._publish(entries.BUILDING, b"{}")

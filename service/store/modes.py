@@ -1,10 +1,9 @@
-"""Tracked modes as they are stored: the rows of their history, and the stabilisation diagram."""
+"""A row of tracked modes, as their history stores it."""
 
 from typing import Any
 
 import numpy as np
 
-from estimators.modes import Stabilisation
 from service.pipeline.results import MODE_FIELDS, ModeRow
 from service.store.codec import pack, unpack
 
@@ -29,16 +28,3 @@ def mode_fields(payload: bytes) -> dict[str, Any]:
         )
     row = {"time": time, "seconds": seconds, "at_noise": at_noise}
     return row | {"modes": modes, "harmonics": harmonics}
-
-
-def pack_stabilisation(time: float, diagram: Stabilisation) -> bytes:
-    arrays = {
-        name: array.T.astype(np.float32) if array.dtype.kind == "f" else array
-        for name, array in vars(diagram).items()
-    }
-    return pack(time, arrays)
-
-
-def stabilisation_fields(payload: bytes) -> dict[str, Any]:
-    time, arrays = unpack(payload)
-    return {"time": time, **arrays}

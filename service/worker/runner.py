@@ -134,7 +134,8 @@ class Runner:
             self._journal.set_spectra(spectra, list(self._pipeline.building.columns))
         # The whole building's shapes come from the model, so they change with either.
         estimator = self._pipeline.estimator
-        rest_on = estimator, estimator.modes.sample, estimator.parameters.sample
+        modes = estimator.modes
+        rest_on = estimator, modes.sample, len(modes.modes), estimator.parameters.sample
         if rest_on != self._modes_rest_on:
             self._modes_rest_on = rest_on
             self._journal.set_modes(self._pipeline.modes)

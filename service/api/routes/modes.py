@@ -12,13 +12,12 @@ from service.api.pages import later_row, rows_page
 from service.api.problems import Problem, reply
 from service.api.routes.history import Range, Step
 from service.api.status import survey_of
-from service.pipeline.results import MODE_FIELDS
+from service.pipeline.results import MODE_FIELDS, MODE_ROW_FIELDS
 from service.store.history import Row
 
 router = APIRouter(tags=["Modes"], dependencies=[READER])
 
 _MOST_ROWS, _CSV_ROWS = 2000, 200  # a row is many small objects
-_ROW_FIELDS = ("time", "seconds", "at_noise", "modes", "harmonics")
 _NONE_YET = "there are no modes yet; they come once enough frames have been sent"
 
 
@@ -60,7 +59,7 @@ async def read_mode_history(
     if wanted.csv:
         return await csv_response(f"{building_id}-modes", wanted.start, sheet)
     rows, following = await read(wanted.start, wanted.limit)
-    block = {name: [row[name] for row in rows] for name in _ROW_FIELDS}
+    block = {name: [row[name] for row in rows] for name in MODE_ROW_FIELDS}
     return reply({**block, "next": following})
 
 

@@ -10,7 +10,8 @@ export function extend(block, more) {
   const first = more.time.findIndex((time) => time > last);
   if (first < 0) return block;
   const lists = Object.entries(more).filter(([, rows]) => Array.isArray(rows));
-  const fits = lists.every(([name, rows]) => block[name] && block[name][0]?.length === rows[0]?.length);
+  const shapeOf = (row) => `${row?.length} ${row?.[0]?.length}`;
+  const fits = lists.every(([name, rows]) => block[name] && shapeOf(block[name][0]) === shapeOf(rows[0]));
   return Object.fromEntries(
     lists.map(([name, rows]) => [name, (fits ? block[name] : []).concat(rows.slice(first))]),
   );

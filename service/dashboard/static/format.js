@@ -5,21 +5,33 @@ export const known = Number.isFinite;
 
 const unit = (label, size) => ({ label, size });
 
+/** Roughly, in kg. An outline need not give its masses. */
+function massOf({ masses, mass_matrix: matrix, heights, plan }) {
+  const sum = (values) => values.reduce((total, value) => total + value, 0);
+  const given = masses ?? matrix?.map(sum);
+  if (!given) return 300 * sum(heights) * (plan ? plan[0] * plan[1] : 600);
+  return sum(given.filter((_, i) => i % (given.length / heights.length) === 0));
+}
+
 /** Chosen from the building's mass, not from the data, so an axis never changes its unit. */
-export function unitsFor({ structure }) {
-  const masses = structure.masses ?? structure.mass_matrix.flat();
-  const mass = masses.reduce((sum, value) => sum + value, 0);
+export function unitsFor({ structure }, rotation = false) {
+  const mass = massOf(structure);
   const prefixed = (label, power) => unit(["", "k", "M", "G"][power] + label, 1000 ** power);
   const weight = mass > 3e7 ? 2 : mass > 1e4 ? 1 : 0;
+  const [force, length] = rotation ? ["N·m", "mrad"] : ["N", "mm"];
+  const [total, moment] = [prefixed(force, weight), prefixed("N·m", rotation ? weight : weight && weight + 1)];
   return {
-    load: prefixed("N", Math.min(weight, 1)),
-    base_shear: prefixed("N", weight),
-    overturning_moment: prefixed("N·m", weight && weight + 1),
-    stiffness: prefixed("N/m", weight + 1),
-    displacement: unit("mm", 1e-3),
-    drift: unit("mm", 1e-3),
-    velocity: unit("mm/s", 1e-3),
-    acceleration: unit("m/s²", 1),
+    load: prefixed(force, Math.min(weight, 1)),
+    base_shear: total,
+    storey_shear: total,
+    overturning_moment: moment,
+    base_moment: moment,
+    stiffness: rotation ? prefixed("N·m/rad", weight ? 3 : 1) : prefixed("N/m", weight + 1),
+    displacement: unit(length, 1e-3),
+    drift: unit(length, 1e-3),
+    corner_drift: unit("mm", 1e-3),
+    velocity: unit(`${length}/s`, 1e-3),
+    acceleration: rotation ? unit("mrad/s²", 1e-3) : unit("m/s²", 1),
     frequency: unit("Hz", 1),
     damping_ratio: unit("%", 0.01),
   };
@@ -36,6 +48,7 @@ export function number(value, digits = 3) {
 }
 
 export const count = (value) => (known(value) ? value.toLocaleString("en-US") : "–");
+export const magnification = (times) => (times < 10 ? number(times, 2) : count(Number(times.toPrecision(2))));
 export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const inUnit = (value, { size }, digits) => number(known(value) ? value / size : null, digits);
 export const quantity = (value, as, digits) => (known(value) ? `${inUnit(value, as, digits)} ${as.label}` : "–");
@@ -74,10 +87,13 @@ export function duration(seconds) {
 }
 
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const NAMES = { base_shear: "total load", overturning_moment: "moment of the loads" };
+export const nameOf = (field) => capital(NAMES[field] ?? field.replaceAll("_", " "));
 export const sentence = (text) => capital(text) + (text.endsWith(".") ? "" : ".");
 
 export function describe({ id, name, structure, sensors, sample_rate: rate, estimator }) {
   const height = structure.heights.reduce((sum, value) => sum + value, 0);
   const storeys = `${plural(structure.heights.length, "storey")}, ${number(height)} m`;
-  return [name && id, storeys, `${plural(sensors.length, "sensor")} at ${rate} Hz`, estimator.method].filter(Boolean).join(" · ");
+  const plan = structure.plan && `${number(structure.plan[0])} by ${number(structure.plan[1])} m in plan`;
+  return [name && id, storeys, plan, `${plural(sensors.length, "sensor")} at ${rate} Hz`, estimator.method].filter(Boolean).join(" · ");
 }

@@ -39,16 +39,16 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
     damaged.show(page)
     latest, parameters = damaged.get("estimate"), damaged.get("parameters")
     load, std = (np.array(latest[name]) / 1e3 for name in ("load", "load_std"))
-    wait_until(lambda: len(trace(page, "Base shear", "Estimate")["x"]) > 1000)
+    wait_until(lambda: len(trace(page, "Total load", "Estimate")["x"]) > 1000)
     assert trace(page, "Floor loads", "Latest")["x"] == pytest.approx(load, abs=4 * std.max())
     band = trace(page, "Floor loads", "95%")["x"]
     assert np.subtract(band[:3], band[5:2:-1]) == pytest.approx(2 * 1.96 * std, rel=0.01)
 
     history = damaged.get("history", start=latest["time"] - 60)
-    shear = trace(page, "Base shear", "Estimate")
+    shear = trace(page, "Total load", "Estimate")
     assert max(shear["y"]) == pytest.approx(max(history["base_shear"]) / 1e3)
     assert seconds(shear["x"][-1]) == pytest.approx(latest["time"], abs=0.2)
-    assert np.all(np.array(trace(page, "Base shear", "95%")["y"][:1000]) > shear["y"][:1000])
+    assert np.all(np.array(trace(page, "Total load", "95%")["y"][:1000]) > shear["y"][:1000])
     drift = trace(page, "Drift by storey", "Peak")
     assert drift["x"] == pytest.approx(1e3 * np.abs(history["drift"]).max(axis=0))
     assert min(drift["error_x"]["array"]) > 0
@@ -71,7 +71,7 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
     assert trace(page, "Spectra", "Modelled")["y"] == damaged.get("spectra")["modelled"][1]
     for label, unit in [
         ("Floor loads", "(kN)"),
-        ("Base shear", "(kN)"),
+        ("Total load", "(kN)"),
         ("Floor motion", "(mm)"),
         ("Drift by storey", "(mm)"),
         ("Stiffness over time", "(MN/m)"),
@@ -125,10 +125,12 @@ def test_a_changed_building_is_followed_even_to_another_structure_and_method(pag
     expect(page.get_by_role("status")).to_contain_text("Parameters are not identified")
     expect(region(page, "Stiffness by storey")).to_have_count(0)
     expect(region(page, "Frequency over time")).to_have_count(0)
-    expect(region(page, "Modes")).to_contain_text("As given")
+    expect(region(page, "Modes of the model")).to_contain_text("As given")
     expect(region(page, "Alarms")).to_contain_text("Stiffness is not watched")
     expect(chart(page, "Spectra")).to_contain_text("This method gives no spectra")
-    expect(region(page, "Modes").locator("tbody tr")).to_have_text([re.compile(r"^12\.6")])
+    expect(region(page, "Modes of the model").locator("tbody tr")).to_have_text(
+        [re.compile(r"^12\.6")]
+    )
 
 
 def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, client):
@@ -139,7 +141,7 @@ def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, cl
     row = region(page, "Alarms").get_by_role("row").filter(has_text="Open")
     row.get_by_role("button", name="View").click()
     expect(page.get_by_role("status")).to_contain_text("Showing the past")
-    shown = trace(page, "Base shear", "Estimate")["x"]
+    shown = trace(page, "Total load", "Estimate")["x"]
     assert seconds(shown[0]) == pytest.approx(alarm["time"] - 30, abs=1)
 
     row.get_by_role("button", name="Acknowledge").click()
@@ -156,11 +158,11 @@ def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, cl
 
 def test_a_range_of_the_past_keeps_its_peaks_and_can_be_saved(page, damaged):
     damaged.show(page)
-    trace(page, "Base shear", "Estimate")
+    trace(page, "Total load", "Estimate")
     page.get_by_role("button", name="Year").click()
     expect(page.get_by_role("status")).to_contain_text("Showing the past")
     everything = damaged.get("history", fields="base_shear", limit=10_000)["base_shear"]
-    assert max(trace(page, "Base shear", "Estimate")["y"]) == pytest.approx(max(everything) / 1e3)
+    assert max(trace(page, "Total load", "Estimate")["y"]) == pytest.approx(max(everything) / 1e3)
 
     page.get_by_role("button", name="Custom").click()
     start = damaged.start + 11 + (damaged.start % 60 in (49, 39))  # the field drops ":00"
@@ -186,24 +188,24 @@ def test_statistics_stand_in_where_full_rate_results_are_gone(page, client):
     assert site.get("history", limit=1)["time"][0] > site.start + 600
     highest = site.get("statistics")["max"]["base_shear"][0] / 1e3
     site.show(page)
-    trace(page, "Base shear", "Estimate")
+    trace(page, "Total load", "Estimate")
     page.get_by_role("button", name="Day").click()
-    band = trace(page, "Base shear", "Lowest to highest")["y"]
+    band = trace(page, "Total load", "Lowest to highest")["y"]
     assert band[0] == pytest.approx(highest)
 
 
 def test_it_reconnects_after_a_restart_with_nothing_missed_or_repeated(page, service, client):
     site = Site(client, frame("restarted")).send(5)
     site.show(page)
-    wait_until(lambda: len(trace(page, "Base shear", "Estimate")["x"]) > 50)
+    wait_until(lambda: len(trace(page, "Total load", "Estimate")["x"]) > 50)
     service.stop()
     try:
         expect(page.get_by_role("status")).to_contain_text("No connection to the service")
     finally:
         service.start()
     site.send(5)
-    wait_until(lambda: seconds(trace(page, "Base shear", "Estimate")["x"][-1]) > site.start + 9.5)
-    steps = np.diff([seconds(time) for time in trace(page, "Base shear", "Estimate")["x"]])
+    wait_until(lambda: seconds(trace(page, "Total load", "Estimate")["x"][-1]) > site.start + 9.5)
+    steps = np.diff([seconds(time) for time in trace(page, "Total load", "Estimate")["x"]])
     assert 0 < steps.min() <= steps.max() < 0.15
     expect(page.get_by_role("status")).not_to_contain_text("No connection")
 
@@ -219,7 +221,7 @@ def test_a_socket_that_dies_without_a_word_is_replaced(page, client):
     page.route_web_socket(re.compile("/live"), mute_the_first)
     site.show(page)
     wait_until(lambda: site.send(0.5) and not page.wait_for_timeout(300) and len(sockets) > 1)
-    assert trace(page, "Base shear", "Estimate")["y"]
+    assert trace(page, "Total load", "Estimate")["y"]
 
 
 def test_nothing_is_told_by_colour_alone(page, client, damaged):
@@ -247,13 +249,13 @@ def test_it_fits_a_phone_and_follows_light_and_dark(page, damaged):
     damaged.show(page)
 
     def colours():
-        chart(page, "Base shear").scroll_into_view_if_needed()
+        chart(page, "Total load").scroll_into_view_if_needed()
         body = page.evaluate("getComputedStyle(document.body).backgroundColor")
-        return int(re.search(r"\d+", body)[0]), trace(page, "Base shear", "Estimate")["line"]
+        return int(re.search(r"\d+", body)[0]), trace(page, "Total load", "Estimate")["line"]
 
     dark = colours()
     assert page.evaluate("document.documentElement.scrollWidth") == 360
-    assert 280 < chart(page, "Base shear").evaluate("(node) => node.layout.width") < 360
+    assert 280 < chart(page, "Total load").evaluate("(node) => node.layout.width") < 360
     page.get_by_role("button", name="Light").click()
     wait_until(lambda: colours()[1] != dark[1])
     page.reload()

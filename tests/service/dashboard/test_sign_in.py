@@ -35,7 +35,7 @@ def test_only_a_token_that_may_read_opens_the_dashboard(browser, tmp_path):
             expect(page.get_by_role("alert")).to_contain_text(refusal)
 
         sign_in(page, read["token"])
-        trace(page, "Base shear", "Estimate")
+        trace(page, "Total load", "Estimate")
         expect(page.get_by_role("button", name="Reset baseline")).to_have_count(0)
         assert page.evaluate("localStorage.length") == 0
         assert not [address for address in addresses if read["token"] in address]
@@ -45,7 +45,7 @@ def test_only_a_token_that_may_read_opens_the_dashboard(browser, tmp_path):
 
         page.get_by_label("Stay signed in").check()
         sign_in(page, ADMIN)
-        trace(page, "Base shear", "Estimate")
+        trace(page, "Total load", "Estimate")
         expect(page.get_by_role("button", name="Reset baseline")).to_be_visible()
         assert page.evaluate("localStorage.length") == 1
 

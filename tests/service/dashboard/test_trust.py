@@ -46,9 +46,9 @@ def test_it_says_what_cannot_be_trusted(page, client):
     expect(notices).to_contain_text("Parameters have not converged")
     expect(notices).to_contain_text(f"Sensor {MARKUP} sends nothing")
     expect(notices).to_contain_text("load patterns can be told apart")
-    for name in ("Base shear (dynamic)", "Peak drift (dynamic)", "First frequency"):
+    for name in ("Total load (dynamic)", "Peak drift (dynamic)", "First frequency"):
         expect(tile(page, name)).to_contain_text("Not converged")
-    for name in ("Elevation", "Floor loads", "Drift by storey", "Base shear", "Floor motion"):
+    for name in ("Elevation", "Floor loads", "Drift by storey", "Total load", "Floor motion"):
         expect(region(page, name)).to_contain_text("Dynamic part only")
     expect(region(page, "Alarms")).to_contain_text("Stiffness is not watched")
     expect(region(page, "Stiffness by storey")).to_contain_text("Not converged")
@@ -76,8 +76,8 @@ def test_a_bad_model_shows_in_the_spectra_and_on_the_headline_numbers(page, clie
         page
     )
     expect(page.get_by_role("status")).to_contain_text("The model does not fit")
-    expect(tile(page, "Base shear")).to_contain_text("Poor fit")
-    expect(region(page, "Modes")).to_contain_text("Not converged")
+    expect(tile(page, "Total load")).to_contain_text("Poor fit")
+    expect(region(page, "Modes of the model")).to_contain_text("Not converged")
     measured, modelled = (trace(page, "Spectra", name)["y"] for name in ("Measured", "Modelled"))
     assert np.divide(measured, modelled).max() > 5
 
@@ -85,9 +85,9 @@ def test_a_bad_model_shows_in_the_spectra_and_on_the_headline_numbers(page, clie
 def test_the_past_keeps_the_doubts_that_the_present_has_lost(page, client):
     site = Site(client, frame("recovered", stream={"dead_after": 0.5})).send(60)
     site.send(2, without="drift-1").send(70).show(page)
-    expect(region(page, "Modes").locator(".badge")).to_have_text("Converged")
-    wait_until(lambda: len(trace(page, "Base shear", "Estimate")["x"]) > 1000)
-    assert not shaded(page, "Base shear")
+    expect(region(page, "Modes of the model").locator(".badge")).to_have_text("Converged")
+    wait_until(lambda: len(trace(page, "Total load", "Estimate")["x"]) > 1000)
+    assert not shaded(page, "Total load")
 
     page.get_by_role("button", name="10 min").click()
     expect(page.get_by_role("status")).to_contain_text("parameters that had not converged")
@@ -96,7 +96,7 @@ def test_the_past_keeps_the_doubts_that_the_present_has_lost(page, client):
     converged = rows["time"][rows["converged"].index(True)]
     storeys, loads = (
         [seconds(edge) - site.start for edge in wait_until(lambda at=label: shaded(page, at))[0]]
-        for label in ("Stiffness over time", "Base shear")
+        for label in ("Stiffness over time", "Total load")
     )
     assert storeys == pytest.approx([0, converged - site.start], abs=0.1)
     assert loads[0] < 0.1 < loads[1] <= storeys[1]
@@ -127,11 +127,11 @@ def test_a_tower_with_few_sensors_has_sound_frequencies_and_doubtful_storeys(pag
     tower = frame("tower", structure=structure, sample_rate=5)
     Site(client, tower.model_copy(update={"sensors": sensors})).send(600).show(page)
     expect(page.get_by_role("status")).to_contain_text("single storeys have not converged")
-    expect(region(page, "Modes")).to_contain_text("Frequencies settled")
+    expect(region(page, "Modes of the model")).to_contain_text("Frequencies settled")
     expect(region(page, "Stiffness by storey")).to_contain_text("Not converged")
     expect(tile(page, "Peak drift")).to_contain_text("Not converged")
-    expect(tile(page, "Base shear")).to_contain_text("MN")
-    expect(tile(page, "Base shear")).not_to_contain_text("Not converged")
+    expect(tile(page, "Total load")).to_contain_text("MN")
+    expect(tile(page, "Total load")).not_to_contain_text("Not converged")
     assert len(trace(page, "Floor loads", "Latest")["x"]) == 30
     assert page.locator(".elevation .slabs").get_attribute("d").count("M") == 31
     assert page.locator(".elevation .arrows").get_attribute("d").count("M") <= 24

@@ -47,7 +47,7 @@ def test_a_replays_report_shows_its_results_without_a_network(browser, tmp_path)
             text = rows(name).nth(row).locator("td").nth(column).inner_text()
             return [float(part) for part in re.findall(r"[\d.]+", text.replace(",", ""))]
 
-        shear = trace(page, "Base shear", "Estimate")["y"]
+        shear = trace(page, "Total load", "Estimate")["y"]
         assert len(shear) < len(estimates["time"]) / 5
         extremes = estimates["base_shear"].min(), estimates["base_shear"].max()
         assert [1e3 * min(shear), 1e3 * max(shear)] == pytest.approx(extremes, rel=1e-6)
@@ -60,7 +60,7 @@ def test_a_replays_report_shows_its_results_without_a_network(browser, tmp_path)
         expect(rows("Data quality").first).to_contain_text(f"{MARKUP}OK")
         assert trace(page, "Spectra", "Measured")["y"]
         expect(page.locator(".notices")).to_contain_text("Stiffness was lost in this time")
-        (start, end), *_ = shaded(page, "Base shear")
+        (start, end), *_ = shaded(page, "Total load")
         assert start == 0
         assert end in parameters["time"][1:]
 
@@ -74,8 +74,8 @@ def test_a_report_without_alarms_gives_no_comfort_that_the_record_cannot(browser
         expect(notices.first).to_contain_text("No alarm was raised. Stiffness is not watched")
         expect(notices).to_contain_text(["static load", "have not converged", "told apart"])
         assert page.locator(".good", has_not_text="OK").count() == 0
-        expect(tile(page, "Peak base shear (dynamic)")).to_contain_text("Not converged")
-        expect(region(page, "Base shear")).to_contain_text("Dynamic part only")
+        expect(tile(page, "Peak total load (dynamic)")).to_contain_text("Not converged")
+        expect(region(page, "Total load")).to_contain_text("Dynamic part only")
         expect(region(page, "Peak values").locator("td").nth(1)).to_contain_text("†")
         assert page.evaluate("document.documentElement.scrollWidth") == 360
 

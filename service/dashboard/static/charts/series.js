@@ -1,17 +1,16 @@
 // Figures over time, and over frequency.
 
 import { column, extremes } from "../blocks.js";
-import { capital, isDate, iso, known } from "../format.js";
+import { isDate, iso, known, nameOf } from "../format.js";
 import { band, hover, interval, line, scaled } from "./traces.js";
 
 const SI = { acceleration: "(m/s²)²/Hz", velocity: "(m/s)²/Hz", displacement: "m²/Hz", drift: "m²/Hz" };
-const NAMES = { base_shear: "base shear", overturning_moment: "moment", damping_ratio: "damping ratio" };
 const MOST_OTHERS = 20;
 
-const label = (field, unit) => `${capital(NAMES[field] ?? field)} (${unit.label})`;
+const label = (field, unit) => `${nameOf(field)} (${unit.label})`;
 
 /** Dates go to plotly as text, which it shows unchanged; numbers it would turn into local time. */
-function timeAxis(start, end) {
+export function timeAxis(start, end) {
   const dated = isDate(end);
   const place = (time) => (dated && known(time) ? iso(time) : time);
   const axis = { title: dated ? "Time (UTC)" : "Time (s)", type: dated ? "date" : "linear", zeroline: false };
@@ -25,7 +24,7 @@ function timeAxis(start, end) {
 }
 
 /** Row numbers with null at each gap in time, so that no line bridges missing data. */
-function withBreaks(time, least) {
+export function withBreaks(time, least) {
   const steps = time.slice(1).map((value, i) => value - time[i]).sort((a, b) => a - b);
   const longest = Math.max(least, 5 * steps[Math.floor(0.9 * (steps.length - 1))]);
   return time.flatMap((value, i) => (value - time[i - 1] > longest ? [null, i] : [i]));
@@ -102,7 +101,7 @@ export function responseSeries(colours, { view, field, index, unit, limit, alarm
   const [values, stds] = [field, `${field}_std`].map((name) => column(view.estimates[name], index));
   const spans = ["min", "max"].map((name) => column(view.statistics?.[`${field}_${name}`], index));
   // A limit far above the motion would flatten it.
-  const limits = known(limit) && extremes(values, ...spans).peak[0] > limit / 4 ? [limit, -limit] : [];
+  const limits = known(limit) && extremes(values, ...spans).peak[0] > limit / 4 ? (field === "corner_drift" ? [limit] : [limit, -limit]) : [];
   data.push(level("Limit", axis, scaled(limits, unit), colours.alarm, "dash"));
   // So would the band of a filter's first instants: the usual band fits, and a far wider one runs off.
   const usual = stds.filter(known).sort((a, b) => a - b)[Math.floor(0.9 * stds.length)] ?? 0;

@@ -9,6 +9,12 @@ const isOpen = (alarm) => alarm.cleared === null;
 
 export const alarmTimes = (alarms, ...kinds) => alarms.filter(({ kind }) => kinds.includes(kind)).map(({ time }) => time);
 
+/** The storey that an alarm names, or all those that may hold its loss. */
+export function storeysOf({ storey, storeys }) {
+  if (storey || !storeys) return storey ? [storey] : [];
+  return Array.from({ length: storeys[1] - storeys[0] + 1 }, (_, i) => storeys[0] + i);
+}
+
 export function alarmNotices(alarms) {
   const open = alarms.filter(isOpen);
   const notices = open.slice(0, MOST_NOTICES).map((alarm) => {

@@ -4,10 +4,12 @@ import { download, post } from "../api.js";
 import { emptyBlock, rowAt } from "../blocks.js";
 import { badge, button, caption, card, element, fill, notice } from "../dom.js";
 import { describe, moment, sentence, unitsFor } from "../format.js";
-import { alarmNotices, alarmTable } from "./alarms.js";
+import { alarmNotices, alarmTable, storeysOf } from "./alarms.js";
 import { ask } from "./ask.js";
+import { Direction } from "./direction.js";
 import { Feed } from "./feed.js";
 import { readCapture, readRange } from "./history.js";
+import { modeCards } from "./modes.js";
 import { rangePicker } from "./range.js";
 import { responseCards } from "./responses.js";
 import { faultySensors, sensorHealth } from "./sensors.js";
@@ -20,7 +22,7 @@ const BUSY_SHARE = 0.15; // of the time that redrawing may take; a slow device r
 
 export function showBuilding(main, signal, building, access, reload) {
   const { id } = building;
-  const [path, floors, units] = [`buildings/${id}`, building.structure.heights.length, unitsFor(building)];
+  const [path, units, direction] = [`buildings/${id}`, unitsFor(building), new Direction(building, draw)];
   const admin = access.role === "admin";
   let [past, request, message, timer] = [null, 0, null, null];
   let [drawn, cost, pause] = [0, 0, LEAST_PAUSE];
@@ -28,25 +30,29 @@ export function showBuilding(main, signal, building, access, reload) {
   const feed = new Feed(building, signal, schedule, () => signal.aborted || reload());
   const ranges = rangePicker(
     () => feed.status?.last_sample ?? Date.now() / 1000,
-    (range) => showPast(range && readRange(path, floors, ...range)),
+    (range) => showPast(range && readRange(path, building, ...range)),
   );
-  const responses = responseCards(building, units, signal, draw);
-  const structure = structureCards(building, units, { signal }, draw, admin && button("Reset baseline", resetBaseline));
+  const responses = responseCards(building, direction, signal, draw);
+  const structure = structureCards(building, direction.units, { signal }, draw, admin && button("Reset baseline", resetBaseline));
+  const modes = modeCards(building, units, { signal }, draw);
   const [state, alarms, sensors] = [element("span"), element("div"), element("div")];
   const notices = element("div.notices", { role: "status" });
   const title = element("div.row", {}, element("h1", {}, building.name || id), building.simulated && badge("info", "Simulated"), state);
-  const exports = [["history", "Estimates"], ["statistics", "Statistics"], ["parameters/history", "Parameters"], ["alarms", "Alarms"]];
+  const exports = [["history", "Estimates"], ["statistics", "Statistics"], ["parameters/history", "Parameters"], ["modes/history", "Modes"], ["alarms", "Alarms"]];
   document.title = `${building.name || id} · Swayline`;
   main.replaceChildren(
     element("div.row.spread", {}, element("div", {}, title, element("p.muted", {}, describe(building))), ranges.node),
     ranges.custom,
     notices,
+    ...(direction.node ? [direction.node] : []),
     responses.tiles,
     element(
       structure.profile ? "div.grid" : "div.grid.no-storeys",
       {},
       responses.profiles,
       structure.profile,
+      responses.plan,
+      modes.cards,
       responses.series,
       structure.series,
       card("half", "Alarms", [], alarms),
@@ -62,7 +68,7 @@ export function showBuilding(main, signal, building, access, reload) {
 
   function liveView() {
     const end = feed.estimates.time.at(-1) ?? feed.status.last_sample ?? feed.status.now;
-    return { live: true, start: end - (feed.span ?? 60), end, estimates: feed.estimates, parameters: feed.parameters, statistics: emptyBlock() };
+    return { live: true, start: end - (feed.span ?? 60), end, estimates: feed.estimates, parameters: feed.parameters, modes: feed.modeHistory, statistics: emptyBlock() };
   }
 
   function schedule() {
@@ -74,17 +80,19 @@ export function showBuilding(main, signal, building, access, reload) {
     timer = null;
     if (signal.aborted || !feed.status) return;
     const began = performance.now();
-    const [{ status }, view] = [feed, past ?? liveView()];
-    const flagged = new Set(feed.alarms.filter((alarm) => view.live && alarm.open && alarm.storey).map((alarm) => alarm.storey));
-    const unconverged = unconvergedSpans(building, view.parameters, status);
+    const [{ status }, whole] = [feed, past ?? liveView()];
+    const projected = ["estimates", "statistics", "parameters"].map((name) => [name, direction.block(whole[name])]);
+    const [view, concerning] = [{ ...whole, ...Object.fromEntries(projected) }, direction.alarms(feed.alarms)];
+    const flagged = new Set(concerning.filter((alarm) => view.live && alarm.open).flatMap(storeysOf));
+    const unconverged = unconvergedSpans(building, whole.parameters, status);
     const started = status.state !== "waiting";
-    const shown = { view, status, flagged, unconverged, alarms: feed.alarms, spectra: feed.spectra, faulty: faultySensors(status) };
+    const shown = { view, whole, status: direction.status(status), flagged, unconverged, alarms: concerning, spectra: feed.spectra, modes: feed.modes, faulty: faultySensors(status) };
     main.classList.toggle("stale", Boolean(view.live) && feed.state !== "live" && feed.state !== "waiting");
     fill(state, stateBadge(feed.state));
     fill(
       notices,
       message,
-      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, alarms and sensor health are of the present.`),
+      past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, the stabilisation diagram, alarms and sensor health are of the present.`),
       stateNotices(feed.state, status),
       alarmNotices(feed.alarms),
       past ? spanNotices(past, unconverged, feed.alarms) : [],
@@ -92,6 +100,7 @@ export function showBuilding(main, signal, building, access, reload) {
     );
     responses.update({ ...shown, lag: 1.5 * (feed.interval + pause / 1000) });
     structure.update(shown);
+    modes.update({ ...shown, stabilisation: feed.stabilisation });
     fill(alarms, alarmTable(feed.alarms, units, alarmActions), started && caption(blindSpots(building, status)));
     fill(sensors, sensorHealth(building, status, units));
     // One slow redraw, such as the first, is no reason to slow down; two in a row are.
@@ -122,7 +131,7 @@ export function showBuilding(main, signal, building, access, reload) {
   function alarmActions(alarm) {
     const view = () => {
       ranges.mark(null);
-      showPast(readCapture(path, floors, alarm));
+      showPast(readCapture(path, building, alarm));
       scrollTo(0, 0);
     };
     const acknowledge = () =>

@@ -2,7 +2,8 @@
 
 import { get, repeat, socket } from "../api.js";
 import { blockOf, emptyBlock, extend, keepRows } from "../blocks.js";
-import { FIELDS, pages } from "./history.js";
+import { fieldsOf, pages } from "./history.js";
+import { modeBlock } from "./modes.js";
 
 const PARAMETER_SPAN = 3600; // s
 const MOST_PARAMETER_ROWS = 720;
@@ -14,6 +15,9 @@ export class Feed {
   estimates = emptyBlock();
   parameters = emptyBlock();
   spectra = null;
+  modes = null; // the latest, with the whole building's shapes
+  modeHistory = emptyBlock();
+  stabilisation = null;
   alarms = [];
   interval = 0.5; // s between messages, smoothed
   #arrived = null;
@@ -24,14 +28,17 @@ export class Feed {
   #connected = true;
   #reachable = true;
   #socket = null;
+  #modesDue = false;
 
   /** `changed` is called after any news; `replaced` when the building itself is another. */
-  constructor({ id, stream }, signal, changed, replaced) {
-    Object.assign(this, { path: `buildings/${id}`, holdBack: stream.wait, signal, changed, replaced });
+  constructor(building, signal, changed, replaced) {
+    const { id, stream } = building;
+    Object.assign(this, { path: `buildings/${id}`, fields: fieldsOf(building), holdBack: stream.wait, signal, changed, replaced });
     signal.addEventListener("abort", () => this.#socket?.close());
     document.addEventListener("visibilitychange", () => this.#followVisibility(), { signal });
     repeat(2, signal, () => this.#poll());
     repeat(10, signal, () => this.#readSpectra());
+    repeat(1, signal, () => this.#readModes());
   }
 
   get state() {
@@ -82,11 +89,24 @@ export class Feed {
     this.changed();
   }
 
+  /** A record that is sent fast brings many rows a second; this reads only after the last of them. */
+  async #readModes() {
+    if (!this.#modesDue) return;
+    this.#modesDue = false;
+    try {
+      this.modes = await get(`${this.path}/modes`);
+      if (this.stabilisation?.time !== this.modes.time) this.stabilisation = await get(`${this.path}/modes/stabilisation`);
+    } catch (error) {
+      this.#modesDue ||= error.status !== 404;
+    }
+    this.changed();
+  }
+
   #connect(pause = 0.5) {
     if (this.signal.aborted || this.#socket) return;
     // After a long absence the present matters more than catching up.
     if (Date.now() - this.#heard > 1000 * this.span) this.#cursor = null;
-    const live = socket(`${this.path}/live`, { fields: FIELDS, rate: this.rate, cursor: this.#cursor });
+    const live = socket(`${this.path}/live`, { fields: this.fields, rate: this.rate, cursor: this.#cursor });
     this.#socket = live;
     live.onopen = () => {
       [this.#connected, pause] = [true, 0.5];
@@ -125,27 +145,31 @@ export class Feed {
     if (type === "state") this.#restart(message);
     if (type === "estimates") this.#addEstimates(message);
     if (type === "parameters") this.#addParameters(blockOf(message));
+    if (type === "modes") this.#addModes(message);
+    if (type === "modes" || (type === "parameters" && this.modes)) this.#modesDue = true;
     if (type === "alarm") this.readAlarms().catch(() => {}); // the next poll tries again
     this.changed();
   }
 
   /** Take the current state, then put what came before it in front. */
-  async #restart({ status, estimate, parameters, alarms }) {
+  async #restart({ status, estimate, parameters, modes, alarms }) {
     if (status.last_sample !== this.status.last_sample) this.#advanced = status.now;
-    Object.assign(this, { status, alarms });
+    Object.assign(this, { status, modes, alarms });
+    [this.modeHistory, this.#modesDue] = [modes ? modeBlock(blockOf(modes)) : emptyBlock(), Boolean(modes)];
     this.estimates = estimate ? blockOf(estimate) : emptyBlock();
     this.parameters = parameters ? blockOf(parameters) : emptyBlock();
     const end = estimate?.time ?? parameters?.time;
-    const earlier = async (name, route, span, query) => {
-      const block = await pages(`${this.path}/${route}`, { start: end - span, end, ...query });
+    const earlier = async (name, route, span, query, flatten) => {
+      const block = await pages(`${this.path}/${route}`, { start: end - span, end, ...query }, flatten);
       this[name] = extend(block, this[name]);
       this.changed();
     };
     // Where one of these fails, the page goes on with what the socket brings.
     await Promise.allSettled([
       this.readAlarms(),
-      end !== undefined && earlier("estimates", "history", this.span, { fields: FIELDS, rate: this.rate }),
+      end !== undefined && earlier("estimates", "history", this.span, { fields: this.fields, rate: this.rate }),
       end !== undefined && earlier("parameters", "parameters/history", PARAMETER_SPAN, {}),
+      end !== undefined && earlier("modeHistory", "modes/history", PARAMETER_SPAN, {}, modeBlock),
     ]);
   }
 
@@ -156,6 +180,10 @@ export class Feed {
     this.#arrived = now;
     const start = block.time.at(-1) - this.span;
     this.estimates = keepRows(extend(this.estimates, block), (time) => time >= start);
+  }
+
+  #addModes(row) {
+    this.modeHistory = keepRows(extend(this.modeHistory, modeBlock(blockOf(row))), (time) => time >= row.time - PARAMETER_SPAN);
   }
 
   #addParameters(block) {

@@ -2,12 +2,20 @@
 
 import { get } from "../api.js";
 import { blockOf, emptyBlock, extend, keepRows, rowAt } from "../blocks.js";
+import { isSpatial } from "../geometry.js";
+import { modeBlock } from "./modes.js";
 
 const VALUES = ["load", "displacement", "velocity", "acceleration", "drift", "base_shear"];
-export const FIELDS = VALUES.flatMap((name) => [name, `${name}_std`]).join();
+
+export function fieldsOf(building) {
+  const derived = ["storey_shear", "base_moment", ...(isSpatial(building) ? ["corner_drift"] : [])];
+  return [...VALUES, ...derived].flatMap((name) => [name, `${name}_std`]).join();
+}
+
+const columnsOf = (building) => building.structure.heights.length * (isSpatial(building) ? 3 : 1);
 
 const MEASURES = ["mean", "min", "max"];
-const LOOK_BACK = 1200; // s: old parameter rows are ten minutes apart
+const LOOK_BACK = 1200; // s: old rows of parameters and modes are ten minutes apart
 
 export async function pages(path, query, flatten = (page) => page) {
   let [block, start] = [emptyBlock(), query.start];
@@ -19,22 +27,22 @@ export async function pages(path, query, flatten = (page) => page) {
 }
 
 /** Full-rate results where they are still stored, and ten-minute statistics before them. */
-export async function readRange(path, floors, from, end) {
+export async function readRange(path, building, from, end) {
   const start = await firstResult(path, from, end);
-  const step = (end - start) / Math.min(1200, 30_000 / floors);
-  const [estimates, statistics, parameters] = await Promise.all([
-    pages(`${path}/history`, { start, end, fields: FIELDS, rate: 1 / step }),
+  const step = (end - start) / Math.min(1200, 30_000 / columnsOf(building));
+  const [estimates, statistics, parameters, modes] = await Promise.all([
+    pages(`${path}/history`, { start, end, fields: fieldsOf(building), rate: 1 / step }),
     pages(`${path}/statistics`, { start, end, fields: VALUES.join(), step: 2 * step }, flattenStatistics),
-    readParameters(path, start, end, 2 * step),
+    readRows(`${path}/parameters/history`, start, end, 2 * step),
+    readRows(`${path}/modes/history`, start, end, 2 * step, modeBlock),
   ]);
   const detailed = estimates.time[0] ?? Infinity;
-  return { start, end, estimates, parameters, statistics: keepRows(statistics, (time) => time + 1 < detailed) };
+  return { start, end, estimates, parameters, modes, statistics: keepRows(statistics, (time) => time + 1 < detailed) };
 }
 
 /** With the row that was in force at the start, since a short range may hold none of its own. */
-async function readParameters(path, start, end, step) {
-  const route = `${path}/parameters/history`;
-  const [before, within] = await Promise.all([pages(route, { start: start - LOOK_BACK, end: start }), pages(route, { start, end, step })]);
+async function readRows(route, start, end, step, flatten) {
+  const [before, within] = await Promise.all([pages(route, { start: start - LOOK_BACK, end: start }, flatten), pages(route, { start, end, step }, flatten)]);
   const held = rowAt(before, -1);
   return held ? extend(blockOf({ ...held, time: start }), within) : within;
 }
@@ -48,13 +56,14 @@ async function firstResult(path, start, end) {
 }
 
 /** One alarm's capture, which outlasts the full-rate history. */
-export async function readCapture(path, floors, alarm) {
-  const query = { fields: FIELDS, rate: Math.min(50, 1000 / floors) };
-  const [estimates, parameters] = await Promise.all([
+export async function readCapture(path, building, alarm) {
+  const query = { fields: fieldsOf(building), rate: Math.min(50, 1000 / columnsOf(building)) };
+  const [estimates, parameters, modes] = await Promise.all([
     pages(`${path}/alarms/${alarm.id}/capture`, query),
-    readParameters(path, alarm.time - 1800, alarm.time + 30, 4),
+    readRows(`${path}/parameters/history`, alarm.time - 1800, alarm.time + 30, 4),
+    readRows(`${path}/modes/history`, alarm.time - 1800, alarm.time + 30, 4, modeBlock),
   ]);
-  return { start: alarm.time - 30, end: alarm.time + 30, estimates, parameters, statistics: emptyBlock(), alarm };
+  return { start: alarm.time - 30, end: alarm.time + 30, estimates, parameters, modes, statistics: emptyBlock(), alarm };
 }
 
 function flattenStatistics(page) {

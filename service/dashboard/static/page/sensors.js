@@ -1,7 +1,7 @@
 // Sensor health, and what became of the packets.
 
 import { badge, caption, prose, table } from "../dom.js";
-import { capital, count, duration, number, plural, quantity } from "../format.js";
+import { capital, count, duration, known, number, plural, quantity } from "../format.js";
 
 // A sensor with one of the milder faults is corrected and still used.
 const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm", unresponsive: "alarm", misscaled: "alarm" };
@@ -15,10 +15,10 @@ export function sensorHealth(building, status, units) {
   const health = new Map(Object.entries(status.sensors ?? {}));
   const sensors = building.sensors.map((sensor) => ({ ...sensor, health: health.get(sensor.name) ?? { status: "waiting" } }));
   const troubled = ({ health }) => (health.status === "ok" ? 0 : 1);
-  const rows = sensors.sort((a, b) => troubled(b) - troubled(a)).map(({ name, quantity: kind, floor, health }) => [
+  const rows = sensors.sort((a, b) => troubled(b) - troubled(a)).map(({ name, quantity: kind, floor, direction, health }) => [
     prose(name),
     badge(TONES[health.status] ?? "warning", health.status === "ok" ? "OK" : capital(health.status)),
-    `${capital(kind)}, ${floor ? `${kind === "drift" ? "storey" : "floor"} ${floor}` : "ground"}`,
+    `${capital(kind)}, ${floor ? `${kind === "drift" ? "storey" : "floor"} ${floor}` : "ground"}${known(direction) ? `, at ${direction}°` : direction ? `, along ${direction}` : ""}`,
     health.samples ? `${number((100 * health.missing) / health.samples, 2)}%` : "–",
     count(health.spikes),
     count(health.clipped),

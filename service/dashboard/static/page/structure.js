@@ -6,7 +6,9 @@ import { stiffnessProfile } from "../charts/profiles.js";
 import { parameterSeries, spectrum } from "../charts/series.js";
 import { caption, card, element, fill, numbered, select, table } from "../dom.js";
 import { Z95, change, number, uncertain } from "../format.js";
-import { convergenceBadge, identifies, modesSettled, spansFor } from "./trust.js";
+import { isSpatial } from "../geometry.js";
+import { storeysOf } from "./alarms.js";
+import { convergenceBadge, hasStoreys, identifies, modesSettled, spansFor } from "./trust.js";
 
 const MOST_MODES = 10;
 
@@ -23,7 +25,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     chosen = true;
     redraw();
   });
-  const [frequencyMode, dampingMode] = [0, 1].map(() => select("Mode", numbered("Mode", frequencies?.length ?? floors), redraw));
+  const [frequencyMode, dampingMode] = [0, 1].map(() => select("Mode", numbered("Mode", frequencies?.length ?? floors * (isSpatial(building) ? 3 : 1)), redraw));
   const sensor = select("Sensor", building.sensors.map(({ name }, i) => [i, name]), redraw);
   sensor.value = building.sensors.findIndex(({ floor }) => floor === Math.max(...building.sensors.map((other) => other.floor)));
   const [storeyProgress, modeProgress] = [element("span"), element("span")];
@@ -33,7 +35,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     const [block, baseline] = [view.parameters, status.baseline];
     const row = rowAt(block, -1);
     const losses = alarms.filter(({ kind }) => kind === "stiffness");
-    const flagged = new Set(losses.filter((alarm) => alarm.time <= view.end && !(alarm.cleared && alarm.cleared < view.end)).map((alarm) => alarm.storey));
+    const flagged = new Set(losses.filter((alarm) => alarm.time <= view.end && !(alarm.cleared && alarm.cleared < view.end)).flatMap(storeysOf));
     const [weak] = [view.alarm?.storey, ...flagged].filter((number) => number && number <= floors);
     if (weak && !chosen) storey.value = weak - 1;
     for (const option of row ? [...frequencyMode.options, ...dampingMode.options] : []) option.hidden = option.index >= row.frequency.length;
@@ -45,7 +47,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
       chart.show([...inputs, index], (colours) => parameterSeries(colours, options));
     };
     const times = (keep) => losses.filter(keep).map(({ time }) => time);
-    over(stiffness, "stiffness", storey, { others: true, alarms: times((alarm) => alarm.storey === Number(storey.value) + 1) });
+    over(stiffness, "stiffness", storey, { others: true, alarms: times((alarm) => storeysOf(alarm).includes(Number(storey.value) + 1)) });
     over(frequency, "frequency", frequencyMode, { alarms: times(() => true) });
     over(damping, "damping_ratio", dampingMode);
     profile.show(inputs, (colours) =>
@@ -55,30 +57,30 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
 
     fill(storeyProgress, row && convergenceBadge(building, row.converged));
     fill(modeProgress, row && convergenceBadge(building, row.converged, modesSettled(building, row, status)));
-    fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline) : "The model's values: nothing here is measured.");
+    fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline, model) : "The model's values: nothing here is measured.");
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
     fill(baselineNote, rayleigh(row), identifies(building) && !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
     fill(fitNote, fitSummary(status.model), measured && " Peaks that do not line up mean that the model is wrong.");
   }
 
   const trends = [
-    model && card("third", "Stiffness over time", [storey], stiffness.node),
+    hasStoreys(building) && card("third", "Stiffness over time", [storey], stiffness.node),
     card("third", "Frequency over time", [frequencyMode], frequency.node),
     card("third", "Damping over time", [dampingMode], damping.node),
   ];
   return {
-    profile: model && card("quarter", "Stiffness by storey", [storeyProgress], profile.node, profileNote),
+    profile: hasStoreys(building) && card("quarter", "Stiffness by storey", [storeyProgress], profile.node, profileNote),
     series: [
       ...(identifies(building) ? trends : []),
       card("half", "Measured and modelled spectra", [sensor], spectra.node, fitNote),
-      card("half.modes", "Modes", [modeProgress, identifies(building) && baselineControl], modes, baselineNote),
+      card("half.modes", "Modes of the model", [modeProgress, identifies(building) && baselineControl], modes, baselineNote),
     ],
     update,
   };
 }
 
-function stiffnessSummary(row, baseline) {
-  if (!row?.stiffness || !baseline?.stiffness) return "Against the starting model, until a baseline is learned.";
+function stiffnessSummary(row, baseline, model) {
+  if (!row?.stiffness || !baseline?.stiffness) return model ? "Against the starting model, until a baseline is learned." : "No baseline of the storeys has been learned.";
   const ratios = row.stiffness.map((value, i) => value / baseline.stiffness[i]);
   const lowest = ratios.indexOf(Math.min(...ratios));
   const spread = number((100 * Z95 * Math.hypot(row.stiffness_std[lowest], baseline.stiffness_std[lowest])) / baseline.stiffness[lowest], 2);

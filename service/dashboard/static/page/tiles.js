@@ -11,20 +11,24 @@ const HELD = 900; // s after which a parameter row is too old to pass for the pr
  * `peaks(field)` gives the largest size by floor, and `atPeak(field, index)` its {std, doubtful}.
  * With a `row`, its values lead and the peaks follow.
  */
-export function responseTiles({ floors, units, peaks, atPeak, status, row }) {
-  const limits = status.limits ?? {};
+export function responseTiles({ floors, direction, peaks, atPeak, status, row }) {
+  const [{ units, suffix }, limits] = [direction, status.limits ?? {}];
   const part = status.static_observed === false ? " (dynamic)" : "";
-  const doubt = (unconverged) => (status.model?.fits === false ? badge("warning", "Poor fit") : unconverged && badge("warning", "Not converged"));
+  const doubt = (field, unconverged) => {
+    const unusable = status.usable ? status.usable[field === "base_shear" ? "loads" : "motion"] === false : status.model?.fits === false;
+    if (unusable) return badge("warning", status.model?.fits === false ? "Poor fit" : "No model yet");
+    return unconverged && badge("warning", "Not converged");
+  };
   const peakTile = (title, field, i, note) => {
     const { std, doubtful } = atPeak(field, i);
-    return tile(`Peak ${title}`, ...withInterval(peaks(field)[i], std, units[field]), note, doubt(doubtful && peaks(field)[i] > 0));
+    return tile(`Peak ${title}`, ...withInterval(peaks(field)[i], std, units[field]), note, doubt(field, doubtful && peaks(field)[i] > 0));
   };
   const top = (title, field) => {
     const i = field === "base_shear" ? 0 : floors - 1;
     if (!row) return peakTile(title, field, i);
     const [value, std] = [field, `${field}_std`].map((name) => [row[name]].flat()[i]);
     const peak = `Peak ${quantity(peaks(field)[i], units[field])}`;
-    return tile(capital(title), ...withInterval(value, std, units[field]), peak, doubt(row.doubtful || atPeak(field, i).doubtful));
+    return tile(capital(title), ...withInterval(value, std, units[field]), peak, doubt(field, row.doubtful || atPeak(field, i).doubtful));
   };
   const worst = (title, field, noun, limitOf) => {
     const shares = peaks(field).map((value, floor) => value / (limitOf(floor) ?? 1));
@@ -34,16 +38,21 @@ export function responseTiles({ floors, units, peaks, atPeak, status, row }) {
     return peakTile(title, field, i, shares[i] ? `${noun} ${i + 1}${share}` : "");
   };
   return [
-    top(`base shear${part}`, "base_shear"),
-    top(`roof displacement${part}`, "displacement"),
-    worst(`drift${part}`, "drift", "Storey", (i) => limits.drift?.[i]),
-    worst("acceleration", "acceleration", "Floor", () => limits.comfort),
+    top(`total load${suffix}${part}`, "base_shear"),
+    top(`roof displacement${suffix}${part}`, "displacement"),
+    worst(`${direction.drift.replace("_", " ")}${suffix}${part}`, direction.drift, "Storey", (i) => limits.drift?.[i]),
+    worst(`acceleration${suffix}`, "acceleration", "Floor", () => limits.comfort),
   ];
 }
 
-export function frequencyTile(building, { parameters, end }, status, units) {
+/** The model's, once the data have fixed it; until then that of the `tracked` modes, if there are any. */
+export function frequencyTile(building, { parameters, end }, status, units, tracked) {
   const { baseline } = status;
-  const row = rowAt(parameters, -1);
+  const [row, first] = [rowAt(parameters, -1), tracked?.modes[0]];
+  if (first && !modesSettled(building, row, status)) {
+    const note = `The lowest tracked mode${end - tracked.time > HELD ? `, as of ${moment(tracked.time)}` : ""}`;
+    return tile("First frequency", ...withInterval(first.frequency, first.frequency_std, units.frequency), note);
+  }
   const value = row?.frequency[0];
   const notes = [
     row && baseline && `${change(value, baseline.frequency[0])} from the baseline`,

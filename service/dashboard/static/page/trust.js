@@ -7,6 +7,11 @@ import { moment, sentence } from "../format.js";
 const MOST_NAMES = 5;
 const [TIGHT_FREQUENCY, LOOSE_STOREY] = [0.01, 0.05]; // relative stds, as the method judges convergence
 
+const RESULTS = { modes: "tracked modes", motion: "motion", loads: "loads and internal forces", stiffness: "storey stiffness" };
+const RESIDUAL = "Residual drift";
+
+export const hasStoreys = ({ structure }) => structure.type === "shear" || structure.type === "outline";
+export const driftNotes = (status) => (status.notes ?? []).filter((text) => text.startsWith(RESIDUAL)).map((text) => ` ${text}`);
 export const identifies = (building) => Boolean(building.estimator.identify);
 
 export function convergenceBadge(building, converged, settled = false) {
@@ -18,7 +23,8 @@ export function convergenceBadge(building, converged, settled = false) {
 /** Whether all but single storeys is known. A tall building with few sensors may get no further. */
 export function modesSettled(building, row, status) {
   if (!row || row.converged) return Boolean(row);
-  const loose = row.stiffness?.some((value, i) => row.stiffness_std[i] >= LOOSE_STOREY * value);
+  const stds = row.stiffness_std?.flat();
+  const loose = row.stiffness?.flat().some((value, i) => stds[i] >= LOOSE_STOREY * value);
   const tight = row.frequency_std[0] < TIGHT_FREQUENCY * row.frequency[0];
   return Boolean(loose) && tight && status.model?.fits === true && building.estimator.method === "latent-force";
 }
@@ -42,7 +48,7 @@ export function unconvergedSpans(building, block, status) {
 }
 
 /** Those of the spans that put a field in doubt. */
-export const spansFor = (unconverged, field) => (field === "drift" || field === "stiffness" ? unconverged.storeys : unconverged.modes);
+export const spansFor = (unconverged, field) => (field.endsWith("drift") || field === "stiffness" ? unconverged.storeys : unconverged.modes);
 
 export const overlaps = (spans, start, end = start) => spans.some(([from, to]) => from <= end && start < to);
 
@@ -54,6 +60,15 @@ function parameterNotice(building, row, status) {
     return notice("warning", "Frequencies have settled, but single storeys have not converged.", "These sensors and the data so far do not fix each storey: its stiffness and drift lean on the starting model.");
   }
   return notice("warning", "Parameters have not converged.", "The data have not yet fixed them all: those with a wide interval still lean on the starting model, and so do the loads.");
+}
+
+/** Which results stand, when the model does not fit or is only an outline's first guess. */
+function usableNotice(building, { usable, model }) {
+  if (usable?.loads !== false) return null;
+  const results = Object.keys(RESULTS).filter((name) => name !== "stiffness" || hasStoreys(building));
+  const list = (wanted) => results.filter((name) => Boolean(usable[name]) === wanted).map((name) => RESULTS[name]).join("; ");
+  const guess = building.structure.type === "outline" && model.source === "description" ? "The model is still a guess from the outline. " : "";
+  return notice("warning", list(true) ? `Can be used: ${list(true)}.` : "No result can be used yet.", `${guess}Do not rely on: ${list(false)}.`);
 }
 
 /** Of the model and the sensors as they are now. `row` has the latest parameters. */
@@ -68,11 +83,13 @@ export function trustNotices(building, status, row) {
   return [
     status.model?.fits === false && !misfit &&
       notice("warning", "The model does not fit the measurements.", "Compare the spectra below; every estimate is less certain."),
+    usableNotice(building, status),
     ...doubts.map(sentence).map((text) => notice("warning", ...text.split(/(?<=\.) (.*)/s, 2))),
     unobserved &&
       notice("warning", "The static load is not observed.", "Loads, displacement and drift show the dynamic part only, so their true peaks can be larger. It takes a working displacement or drift sensor, and a method that reads it."),
     !status.converged && parameterNotice(building, row, status),
     ...[...new Set(status.stream?.warnings)].map((text) => notice("info", "", sentence(text))),
+    ...(status.notes ?? []).filter((text) => !text.startsWith(RESIDUAL)).map((text) => notice("info", ...text.split(/(?<=\.) (.*)/s, 2))),
     layout.length > 0 && notice("info", "Limits of these sensors and this method.", layout.map(sentence).join(" ")),
   ].filter(Boolean);
 }
