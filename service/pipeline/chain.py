@@ -127,21 +127,22 @@ class Chain:
         return len(cleaned)
 
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
-        frequency = self._first_frequency()
+        frequency, std = self._first_frequency()
         self.alarms.motion.tune(frequency)
-        if self.cleaner.end_round(frequency, float(self.estimator.parameters.frequency_std[0])):
+        if self.cleaner.end_round(frequency, std):
             self._interrupt(row, self._forget, grid, results)
             self._relearn(grid.time(row - 1), results)
         results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))
 
-    def _first_frequency(self) -> float:
-        """The measured one, until the data have fixed the model: its start may be far off."""
+    def _first_frequency(self) -> tuple[float, float]:
+        """With its std. The measured one until the data fix the model, whose start may be off."""
         parameters, tracked = self.estimator.parameters, self.estimator.modes.modes
         known = float(tracked[0].frequency) if tracked else self._frequency
         if tracked and not parameters.converged:
-            return known
+            return known, float(tracked[0].frequency_std)
         # A method that has lost its way must not take the checks with it.
-        return min(max(known / 4, float(parameters.frequency[0])), 4 * known)
+        frequency = min(max(known / 4, float(parameters.frequency[0])), 4 * known)
+        return frequency, float(parameters.frequency_std[0])
 
     def _relearn(self, time: float, results: Results) -> None:
         self.estimator.relearn()

@@ -22,6 +22,36 @@ def files(folder, name, count=None, names=("first", "roof", "sway")):
     return [str(building), str(record)]
 
 
+def palisaden(folder, shared, minutes):
+    """The roof of an eight-storey timber building, as an outline and a CSV."""
+    places = [(180, -5.5, 3), (270, -5.5, 3), (180, 3.5, 3), (270, 3.5, 3), (180, -2.5, -3)]
+    sensors = [
+        {"name": f"ch{number}", "quantity": "acceleration", "floor": 8, "unit": "mg"}
+        | {"direction": direction, "position": position}
+        for number, (direction, *position) in enumerate(places, 1)
+    ]
+    structure = {"type": "outline", "heights": [3] * 8, "plan": [15, 10]}
+    described = {"id": "palisaden", "sample_rate": 100, "structure": structure, "sensors": sensors}
+    building, record = folder / "palisaden.json", folder / "palisaden.csv"
+    building.write_text(json.dumps(described))
+    table = np.load(shared / "data" / "palisaden" / "first-half.npy")[: 6000 * minutes, :5]
+    np.savetxt(record, table, "%.9g", ",", header=",".join(sensor["name"] for sensor in sensors))
+    return building, record
+
+
+def test_a_subscriber_gets_palisadens_three_modes_in_ten_minutes(service, shared, tmp_path):
+    building, record = palisaden(tmp_path, shared, minutes=10)
+    feed = Feed(service.url, "palisaden")
+    feed.http.put(feed.path, content=building.read_bytes()).raise_for_status()
+    with connect(f"{service.ws_url}{feed.path}/live?fields=time", max_queue=None) as live:
+        assert main(["send", str(building), str(record), "--url", service.url]) == 0
+        row = {"type": None}
+        while row["type"] != "modes" or row["time"] < 599:
+            row = json.loads(live.recv(PATIENCE))
+    lowest = [mode["frequency"] for mode in row["modes"][:3]]
+    assert lowest == pytest.approx([1.882, 2.421, 2.689], rel=0.005)  # from pyOMA2's example
+
+
 def test_the_shake_table_record_streams_to_a_subscriber(service, shared):
     folder = shared / "data" / "shake-table"
     feed = Feed(service.url, "shake-table")

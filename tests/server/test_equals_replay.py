@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pytest
 
+from estimators.derived import DERIVED_FIELDS
 from estimators.methods import METHODS
 from estimators.results import ESTIMATE_FIELDS
+from estimators.simulation import Wind, simulate
 from service.cli import main
-from tests.support import servers, streams
+from tests.support import servers, spatial, streams
 from tests.support.sites import (
     QUIET,
     Site,
@@ -66,6 +68,43 @@ def test_live_results_equal_replay_whatever_the_packet_size(site, replayed, size
             gateway.send(json.dumps(packet(first, min(first + size, SAMPLES))))
         assert all(receive(gateway)["type"] == "ack" for _ in firsts)
         assert_replayed(all_that_is_left(site, live), replayed)
+
+
+def test_a_spatial_outline_gives_what_replay_gives(site, tmp_path):
+    building = spatial.outline(site.id).model_dump(mode="json")
+    record = simulate(spatial.truth().setup, 125, Wind(), seed=1)
+    names, table = [sensor["name"] for sensor in building["sensors"]], record.samples
+    files = [str(tmp_path / "building.json"), str(tmp_path / "record.csv")]
+    (tmp_path / "building.json").write_text(json.dumps(building))
+    np.savetxt(files[1], table, "%.17g", ",", header=",".join(names))
+    flags = ["--out", str(tmp_path), "--format", "npz", "--fields", ",".join(DERIVED_FIELDS[::2])]
+    assert main(["replay", *files, *flags]) == 0
+
+    site.register(**building)
+    with site.socket(fields=",".join(["all", *DERIVED_FIELDS])) as live:
+        for first in range(0, len(table), 37):
+            channels = dict(zip(names, table[first : first + 37].T.tolist(), strict=True))
+            site.post({"start": first / spatial.RATE, "channels": channels}).raise_for_status()
+        site.register(**building | {"name": "renamed"})
+        messages = receive_until(live, lambda message: message["type"] == "building")
+    for name, wanted in np.load(tmp_path / "estimates.npz").items():
+        assert_same(joined(messages, name), wanted, name)
+    assert joined(messages, "load").shape == (len(table), 3, 3)
+    rows = [message for message in messages if message["type"] == "parameters"]
+    for name, wanted in np.load(tmp_path / "parameters.npz").items():
+        assert_same([row[name] for row in rows], wanted, name)
+    modes = [mode for row in messages if row["type"] == "modes" for mode in row["modes"]]
+    tracked = np.load(tmp_path / "modes.npz")
+    assert_same([mode["frequency"] for mode in modes], tracked["frequency"], "modes")
+    shapes = np.array([list(mode["shape"].values()) for mode in modes], dtype=float)
+    np.testing.assert_allclose(shapes, tracked["shape"], atol=1e-9)
+    summary, latest = json.loads((tmp_path / "summary.json").read_text()), site.get("modes")
+    found, wanted = (
+        np.array([mode["building_shape"] for mode in row["modes"] if mode["building_shape"]])
+        for row in (latest, summary)
+    )
+    assert wanted.shape[1:] == (3, 3)
+    assert_same(found, wanted, "the building's shapes")
 
 
 def test_live_results_equal_replay_across_a_restart_and_so_for_every_method(tmp_path, replayed):

@@ -50,6 +50,9 @@ export function stabilisationDiagram(colours, { stabilisation: diagram, row }) {
   const marks = row?.harmonics.map((hertz) => ({ type: "line", yref: "paper", x0: hertz, x1: hertz, y0: 0, y1: 1, line: { color: colours.second, width: 1, dash: "dot" } }));
   // The spectrum reaches far below the first mode, where there is nothing to choose.
   const clipmin = row?.modes.length ? row.modes[0].frequency / 4 : undefined;
+  // Sensors that repeat each other leave a singular value near zero, which would flatten the rest.
+  const first = diagram?.singular_values[0]?.filter((value) => value > 0).sort((a, b) => a - b) ?? [];
+  const lowest = first.length ? first[first.length >> 1] / 300 : undefined;
   return {
     data: [
       ...spectra.reverse(),
@@ -59,7 +62,7 @@ export function stabilisationDiagram(colours, { stabilisation: diagram, row }) {
     layout: {
       margin: { l: 58, r: 44, t: 24, b: 38 },
       xaxis: { ...LOG_HERTZ, dtick: "D2", autorangeoptions: { clipmin } },
-      yaxis: { title: "Density, (m/s²)²/Hz", type: "log", tickformat: ".0e", minorloglabels: "none", nticks: 6 },
+      yaxis: { title: "Density, (m/s²)²/Hz", type: "log", tickformat: ".0e", minorloglabels: "none", dtick: 1, autorangeoptions: { clipmin: lowest } },
       yaxis2: { title: { text: "Model order", standoff: 6, font: { size: 11 } }, overlaying: "y", side: "right", showgrid: false, zeroline: false, fixedrange: true, tickmode: "auto", visible: Boolean(diagram) },
       shapes: marks ?? [],
       uirevision: "poles",

@@ -17,7 +17,9 @@ export function responseTiles({ floors, direction, peaks, atPeak, status, row })
   const doubt = (field, unconverged) => {
     const unusable = status.usable ? status.usable[field === "base_shear" ? "loads" : "motion"] === false : status.model?.fits === false;
     if (unusable) return badge("warning", status.model?.fits === false ? "Poor fit" : "No model yet");
-    return unconverged && badge("warning", "Not converged");
+    // On the measured modes, the present motion follows the sensors whether or not the storeys are known.
+    const measured = row && status.model?.source === "modes" && (field === "displacement" || field === "acceleration");
+    return unconverged && !measured && badge("warning", "Not converged");
   };
   const peakTile = (title, field, i, note) => {
     const { std, doubtful } = atPeak(field, i);

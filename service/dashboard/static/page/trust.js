@@ -7,7 +7,7 @@ import { moment, sentence } from "../format.js";
 const MOST_NAMES = 5;
 const [TIGHT_FREQUENCY, LOOSE_STOREY] = [0.01, 0.05]; // relative stds, as the method judges convergence
 
-const RESULTS = { modes: "tracked modes", motion: "motion", loads: "loads and internal forces", stiffness: "storey stiffness" };
+const RESULTS = { modes: "tracked modes", motion: "the motion of floors with sensors", loads: "loads and internal forces", stiffness: "storey stiffness" };
 const RESIDUAL = "Residual drift";
 
 export const hasStoreys = ({ structure }) => structure.type === "shear" || structure.type === "outline";
@@ -76,9 +76,10 @@ export function trustNotices(building, status, row) {
   const doubts = [...new Set(status.model?.warnings)];
   const misfit = doubts.some((text) => text.includes("does not fit"));
   const unobserved = status.static_observed === false;
-  // Two of the review's warnings have notices of their own. A method's name keeps its spelling.
+  // Three of the review's warnings have notices of their own. A method's name keeps its spelling.
   const layout = (status.warnings ?? [])
     .filter((text) => !(unobserved && text.includes("static load is not observed")) && !text.includes("stiffness and damping as given"))
+    .filter((text) => !(status.masses_assumed && text.includes("masses are assumed")))
     .map((text) => (text.startsWith(building.estimator.method) ? `The method ${text}` : text));
   return [
     status.model?.fits === false && !misfit &&
