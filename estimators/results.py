@@ -113,6 +113,8 @@ class Parameters:
     beta_std: float | None = None
     model_error: float = 0.0  # the share of stiffness_std, relative, that is alike in every row
     converged: bool = False  # the data, not the starting model, have fixed these values
+    fits: bool = True  # False: the model is known not to explain the whole spectra
+    bends: bool = False  # the storeys' values are those of a wall and frame
 
     def fields(self) -> dict[str, Array | float]:
         """Those of PARAMETER_FIELDS that this structure has."""

@@ -52,7 +52,9 @@ def describe(identifier: Identifier, sample: int) -> Parameters:
     converged = row.frequency_std[0] < _CONVERGED_FREQUENCY * row.frequency[0]
     if row.stiffness is not None and row.stiffness_std is not None:
         converged &= np.all(row.stiffness_std < _CONVERGED_STIFFNESS * row.stiffness)
-    return replace(row, converged=bool(converged and identifier.model_fits))
+    fits = bool(identifier.model_fits and source_of(identifier) != "modes")
+    converged = bool(converged and identifier.model_fits)
+    return replace(row, converged=converged, fits=fits, bends=model.structure.bends)
 
 
 def compare_spectra(identifier: Identifier) -> Spectra | None:

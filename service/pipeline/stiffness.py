@@ -89,6 +89,8 @@ class StiffnessWatch:
         # A real loss lowers a frequency. Without that, a rough storey has only been learned better.
         lowered = (known & (drop > np.maximum(3 * doubt, self.limit / 4)))[modes].any()
         lost[storeys] &= lowered | (base_stds[storeys] <= self.limit)
+        if not row.fits:  # a real building's higher modes change their places in such a model
+            lost[: self._storeys] = lost[self._storeys + self._axes :] = False
         # A vague row, as after a restart, is no evidence that the stiffness is back.
         vague = stds > np.maximum(2 * base_stds, self.limit / 2)
         is_open = lost | (was_open & (vague | (loss > self.limit / 2)))
