@@ -12,6 +12,7 @@ from estimators.latent.spectra.likelihood import Quadratic
 
 # Stds of the slow wander of sound buildings, with temperature and amplitude, over one hour.
 _COMMON_WANDER, _STOREY_WANDER, _DAMPING_WANDER = 0.004, 0.002, 0.05
+_DAMPING_BY_WEATHER = 0.15  # std, when the level of the motion changes: damping grows with it
 _LONGEST_WANDER = 100.0  # hours; the wander is seasonal, not endless
 _STOREY_JUMP, _COMMON_JUMP = 0.15, 0.08  # stds of a sudden change
 _DEPARTURE = 0.1  # std, in a mode's log stiffness
@@ -46,6 +47,7 @@ def carry_over(
         structural *= np.outer(loosening, loosening)
         hours = min(seconds / 3600, _LONGEST_WANDER)
         wander = np.full(len(structural), _DAMPING_WANDER**2 * min(hours, 10))
+        wander += 0 if same_weather else _DAMPING_BY_WEATHER**2
         wander[: departures.stop] = wander[model.structure.placement] = _STOREY_WANDER**2 * hours
         # The curvature that a Gaussian loses while storeys are still vague.
         wander[model.springs] += variances[model.springs] ** 2 / 2

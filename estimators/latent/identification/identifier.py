@@ -241,11 +241,12 @@ class Identifier:
         failed = status.failures > (
             0 if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING
         )
-        theta, news = self.posterior.mean, modes.sample != status.modes_sample
-        if not (news and (failed or not following.has_strong_modes(model, theta, modes))):
+        settled = status.phase in (Phase.SEARCHING, Phase.POOLING)
+        if modes.sample == status.modes_sample or not (failed or settled):
             return
-        status.modes_sample = modes.sample
-        if not (self._begin_search(modes) or failed):
+        theta, status.modes_sample = self.posterior.mean, modes.sample
+        new = self._begin_search(modes)
+        if not (failed or (new and not following.has_strong_modes(model, theta, modes))):
             return
         rival, found = following.model_from_modes(model, principal(model, modes))
         if (first := following.first_frequency(model, found)) is None:
