@@ -43,6 +43,7 @@ class Chain:
         self.environment = Environment(building)
         self._gains = np.array([sensor.gain for sensor in building.sensors])
         self._frequency = float(building.dynamics.frequencies[0])
+        self._described = building.structure.type != "outline"
         self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
         self._outage = _OUTAGE_SECONDS * building.sample_rate
         self._shift: int | None = None  # grid row less the estimator's count of samples
@@ -137,6 +138,8 @@ class Chain:
     def _first_frequency(self) -> tuple[float, float]:
         """With its std. The measured one until the data fix the model, whose start may be off."""
         parameters, tracked = self.estimator.parameters, self.estimator.modes.modes
+        if tracked and self._described and tracked[0].frequency > 2 * self._frequency:
+            tracked = ()  # the first mode is not found yet: a second lies at three times or more
         known = float(tracked[0].frequency) if tracked else self._frequency
         if tracked and not parameters.converged:
             return known, float(tracked[0].frequency_std)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from estimators.geometry import sensor_rows
-from estimators.modes import Mode
+from estimators.modes import Mode, Modes
 from service.pipeline import Pipeline
+from service.pipeline.chain import Chain
 from service.pipeline.shapes import building_shapes
 from tests.support import spatial, streams
 
@@ -51,3 +52,18 @@ def test_a_described_model_is_unchecked_at_first_and_its_modes_are_tracked(metho
     assert Pipeline.resume(pipeline.save()).modes.fields() == pipeline.modes.fields()
     pipeline.change(spatial.outline())
     assert pipeline.modes is None
+
+
+@pytest.mark.parametrize(
+    ("building", "lowest", "wanted"),
+    [
+        (spatial.outline(), 0.4, 0.4),
+        (streams.building(), 1.1, 1.1),
+        (streams.building(), 3.4, 1.227),
+    ],
+)
+def test_the_checks_run_at_the_tracked_first_frequency(building, lowest, wanted, monkeypatch):
+    chain = Chain(building)
+    tracked = Modes(0, (Mode(0, lowest, 0.01, 0.02, 0.01, np.ones(3), 0.1, 1e-5),))
+    monkeypatch.setattr(type(chain.estimator), "modes", tracked)
+    assert chain._first_frequency()[0] == pytest.approx(wanted, rel=1e-3)

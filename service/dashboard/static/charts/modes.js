@@ -30,7 +30,7 @@ export function frequencyTracks(colours, { block: { time, tracked = [] }, id }) 
     ],
     layout: {
       xaxis: { ...axis, nticks: 5 },
-      yaxis: { ...LOG_HERTZ, type: wide ? "log" : "linear", uirevision: `${id}` },
+      yaxis: { ...LOG_HERTZ, ...(wide ? { dtick: "D2" } : { type: "linear" }), uirevision: `${id}` },
       uirevision: "tracks",
       empty: "No mode has been found yet",
     },

@@ -4,11 +4,11 @@ import { rowAt } from "../blocks.js";
 import { Chart } from "../charts/chart.js";
 import { frequencyTracks, stabilisationDiagram } from "../charts/modes.js";
 import { caption, card, element, fill, select, table } from "../dom.js";
-import { duration, known, moment, number, uncertain } from "../format.js";
+import { duration, inUnit, moment, number, uncertain } from "../format.js";
 import { isSpatial } from "../geometry.js";
 import { ModeShape } from "./mode-shape.js";
 
-const MICROMETRE = 1e-6;
+const MICROMETRE = { size: 1e-6 };
 
 /** Modes come and go, so a row of them stays whole: `{time, tracked: [{modes, harmonics}]}`. */
 export const modeBlock = ({ time, modes, harmonics, seconds, at_noise: atNoise }) => ({
@@ -69,13 +69,14 @@ export function modeCards(building, units, chartOptions, redraw) {
 }
 
 function modeTable(modes, units) {
+  const bare = (value, std, { size }) => uncertain(value, std, { label: "", size });
   const rows = modes.map((mode, i) => [
     i + 1,
-    uncertain(mode.frequency, mode.frequency_std, units.frequency),
-    uncertain(mode.damping_ratio, mode.damping_ratio_std, units.damping_ratio),
-    known(mode.amplitude) ? `${number(mode.amplitude / MICROMETRE, 2)} µm` : "–",
+    bare(mode.frequency, mode.frequency_std, units.frequency),
+    bare(mode.damping_ratio, mode.damping_ratio_std, units.damping_ratio),
+    inUnit(mode.amplitude, MICROMETRE, 2),
   ]);
-  return table(["Mode", "Frequency", "Damping ratio", "Rms"], rows);
+  return table(["Mode", "Frequency (Hz)", "Damping (%)", "Rms (µm)"], rows);
 }
 
 function harmonics(row) {

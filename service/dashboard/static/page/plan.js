@@ -41,6 +41,7 @@ export function planCard(building, signal, redraw) {
       return polyline([from, along(ARROW, 0)]) + polyline([along(ARROW - 5, 3), along(ARROW, 0), along(ARROW - 5, -3)]);
     };
     const marks = (wanted, mark) => sensors.filter(({ name }) => faulty.has(name) === wanted).map(({ position }) => `M${point(moved(position ?? [0, 0]))}${mark}`);
+    sensors.slice(0, names.children.length).forEach((sensor, i) => names.children[i].setAttribute("transform", `translate(${point(moved(sensor.position ?? [0, 0]))})`));
     draw({
       walls: [`${polyline(outline.map(moved))}z`],
       arrows: sensors.filter((sensor) => !isVertical(sensor)).map(arrow),
@@ -50,9 +51,9 @@ export function planCard(building, signal, redraw) {
   }
 
   function label(sensor) {
-    const [[x, y], [across, up]] = [place(sensor.position ?? [0, 0]), isVertical(sensor) ? [0.5, -0.5] : headingOf(sensor)];
+    const [across, up] = isVertical(sensor) ? [0.5, -0.5] : headingOf(sensor);
     // Over a level arrow, and beyond the tip of an upright one.
-    const at = { x: x + 20 * across, y: y + (Math.abs(up) < 0.4 ? -8 : 4 - 30 * up) };
+    const at = { x: 16 * across, y: Math.abs(up) < 0.4 ? -8 : 4 - 29 * up };
     return shape("text", at, sensor.name.length > 12 ? `${sensor.name.slice(0, 11)}…` : sensor.name);
   }
 

@@ -51,7 +51,9 @@ export function responseTiles({ floors, direction, peaks, atPeak, status, row })
 export function frequencyTile(building, { parameters, end }, status, units, tracked) {
   const { baseline } = status;
   const [row, first] = [rowAt(parameters, -1), tracked?.modes[0]];
-  if (first && !modesSettled(building, row, status)) {
+  // Far above a described model's first mode, the lowest that has been found is a higher one.
+  const higher = building.structure.type !== "outline" && first?.frequency > 2 * row?.frequency[0];
+  if (first && !higher && !modesSettled(building, row, status)) {
     const note = `The lowest tracked mode${end - tracked.time > HELD ? `, as of ${moment(tracked.time)}` : ""}`;
     return tile("First frequency", ...withInterval(first.frequency, first.frequency_std, units.frequency), note);
   }
