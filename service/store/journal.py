@@ -206,20 +206,23 @@ class Journal:
     def _add_parameters(self, row: ParameterRow) -> None:
         payload = self._fields["parameters"] = entries.pack_parameters(row)
         self._publish(entries.PARAMETERS, payload)
-        self._keep(self._keys.parameters, row.time, payload, retention.EVERY_PARAMETER_SECONDS)
-        step = math.floor(row.time / retention.TREND_STEP_SECONDS)
-        if step != self.ledger.trend_step:
-            self.ledger.trend_step = step
-            self._keep(self._keys.trend, row.time, payload, retention.LONG_TERM_SECONDS)
+        places = self._keys.parameters, self._keys.trend, self.ledger.trend_step
+        self.ledger.trend_step = self._keep_row(row.time, payload, *places)
 
     def _add_modes(self, row: ModeRow) -> None:
         self._publish(entries.MODES, to_json(row.fields()))
-        payload = pack_modes(row)
-        self._keep(self._keys.modes, row.time, payload, retention.EVERY_PARAMETER_SECONDS)
-        step = math.floor(row.time / retention.TREND_STEP_SECONDS)
-        if step != self.ledger.mode_trend_step:
-            self.ledger.mode_trend_step = step
-            self._keep(self._keys.mode_trend, row.time, payload, retention.LONG_TERM_SECONDS)
+        places = self._keys.modes, self._keys.mode_trend, self.ledger.mode_trend_step
+        self.ledger.mode_trend_step = self._keep_row(row.time, pack_modes(row), *places)
+
+    def _keep_row(
+        self, moment: float, row: bytes, recent: str, trend: str, last: int | None
+    ) -> int:
+        """The trend gets the first row of each step. Returns this row's step, the next `last`."""
+        self._keep(recent, moment, row, retention.EVERY_PARAMETER_SECONDS)
+        step = math.floor(moment / retention.TREND_STEP_SECONDS)
+        if step != last:
+            self._keep(trend, moment, row, retention.LONG_TERM_SECONDS)
+        return step
 
     def _store_massing(self, building: Building) -> str:
         """Samples name the masses that they were estimated with, which a change may replace."""

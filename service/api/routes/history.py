@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -30,6 +31,7 @@ from service.pipeline.results import MEASURES
 from service.store import Store
 from service.store.codec import to_json
 from service.store.entries import Cursor
+from service.store.history import Row
 
 router = APIRouter(tags=["History"], dependencies=[READER], responses=schemas.ALSO_CSV)
 
@@ -182,18 +184,32 @@ async def read_parameter_history(
 ) -> Response:
     """Every row of the last six hours, and one for each ten minutes of the year before."""
     await survey_of(context.store, building_id)
+    stored = partial(context.store.history.parameters, building_id)
 
-    async def read(start: float, limit: int) -> tuple[dict[str, Array], float | None]:
-        stored = context.store.history.parameters(building_id, start, wanted.end)
-        rows, following = await rows_page(stored, limit, step, later_row)
+    def block(rows: list[Row]) -> dict[str, Array]:
         names = rows[0] if rows else ["time"]
-        return {name: np.array([row[name] for row in rows]) for name in names}, following
+        return {name: np.array([row[name] for row in rows]) for name in names}
+
+    name = f"{building_id}-parameters"
+    return await send_rows(name, stored, wanted, step, block, lambda r: number_sheet(block(r)))
+
+
+async def send_rows(
+    name: str,
+    stored: Callable[[float, float], AsyncIterator[Row]],
+    wanted: Wanted,
+    step: float | None,
+    as_block: Callable[[list[Row]], Mapping[str, Any]],
+    as_sheet: Callable[[list[Row]], Sheet],
+) -> Response:
+    """Rows that each replace the one before. `stored` gives those between two times."""
 
     async def sheet(start: float) -> tuple[Sheet, float | None]:
-        block, following = await read(start, _CSV_ROWS)
-        return number_sheet(block), following
+        rows, following = await rows_page(stored(start, wanted.end), _CSV_ROWS, step, later_row)
+        return as_sheet(rows), following
 
     if wanted.csv:
-        return await csv_response(f"{building_id}-parameters", wanted.start, sheet)
-    block, following = await read(wanted.start, wanted.limit)
-    return reply({**block, "next": following})
+        return await csv_response(name, wanted.start, sheet)
+    every = stored(wanted.start, wanted.end)
+    rows, following = await rows_page(every, wanted.limit, step, later_row)
+    return reply({**as_block(rows), "next": following})

@@ -1,42 +1,37 @@
 """The modes that are tracked from the samples: the latest, their history, and the evidence."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from fastapi import APIRouter, Response
 
 from service.api import schemas
-from service.api.context import BUILDING, READER, BuildingId, Shared
-from service.api.export import Sheet, csv_response, number_sheet
-from service.api.pages import later_row, rows_page
+from service.api.context import BUILDING, READER, BuildingId, Context, Shared
+from service.api.export import Sheet, number_sheet
 from service.api.problems import Problem, reply
-from service.api.routes.history import Range, Step
+from service.api.routes.history import Range, Step, send_rows
 from service.api.status import survey_of
 from service.pipeline.results import MODE_FIELDS, MODE_ROW_FIELDS
 from service.store.history import Row
 
 router = APIRouter(tags=["Modes"], dependencies=[READER])
 
-_MOST_ROWS, _CSV_ROWS = 2000, 200  # a row is many small objects
-_NONE_YET = "there are no modes yet; they come once enough frames have been sent"
+_MOST_ROWS = 2000  # a row is many small objects
 
 
 @router.get(BUILDING + "/modes", response_model=schemas.ModeRow)
 async def read_modes(building_id: BuildingId, context: Shared) -> Response:
     """The latest modes and harmonics, which need no model."""
-    if (modes := await context.store.buildings.modes(building_id)) is None:
-        await survey_of(context.store, building_id)
-        raise Problem("not_found", _NONE_YET)
-    return reply(modes)
+    return await _latest(await context.store.buildings.modes(building_id), context, building_id)
 
 
 @router.get(BUILDING + "/modes/stabilisation", response_model=schemas.Stabilisation)
 async def read_stabilisation(building_id: BuildingId, context: Shared) -> Response:
     """The poles that the latest modes were chosen from, and the singular-value spectrum."""
-    if (diagram := await context.store.buildings.stabilisation(building_id)) is None:
-        await survey_of(context.store, building_id)
-        raise Problem("not_found", _NONE_YET)
-    return reply(diagram)
+    diagram = await context.store.buildings.stabilisation(building_id)
+    return await _latest(diagram, context, building_id)
 
 
 @router.get(
@@ -47,20 +42,20 @@ async def read_mode_history(
 ) -> Response:
     """Every row of the last six hours, and one for each ten minutes of the year before."""
     await survey_of(context.store, building_id)
+    stored = partial(context.store.history.modes, building_id)
+    wanted = replace(wanted, limit=min(wanted.limit, _MOST_ROWS))
+    return await send_rows(f"{building_id}-modes", stored, wanted, step, _block, _sheet)
 
-    async def read(start: float, limit: int) -> tuple[list[Row], float | None]:
-        stored = context.store.history.modes(building_id, start, wanted.end)
-        return await rows_page(stored, min(limit, _MOST_ROWS), step, later_row)
 
-    async def sheet(start: float) -> tuple[Sheet, float | None]:
-        rows, following = await read(start, _CSV_ROWS)
-        return _sheet(rows), following
+async def _latest(found: dict[str, Any] | None, context: Context, building_id: str) -> Response:
+    if found is None:
+        await survey_of(context.store, building_id)
+        raise Problem("not_found", "there are no modes yet; they need more frames")
+    return reply(found)
 
-    if wanted.csv:
-        return await csv_response(f"{building_id}-modes", wanted.start, sheet)
-    rows, following = await read(wanted.start, wanted.limit)
-    block = {name: [row[name] for row in rows] for name in MODE_ROW_FIELDS}
-    return reply({**block, "next": following})
+
+def _block(rows: list[Row]) -> dict[str, Any]:
+    return {name: [row[name] for row in rows] for name in MODE_ROW_FIELDS}
 
 
 def _sheet(rows: list[Row]) -> Sheet:
