@@ -100,15 +100,17 @@ class WallFrame:
     def storey_stiffness(self, theta: Array) -> tuple[Array, Array]:
         """Each storey's equivalent spring, (springs,), and its log's Jacobian, (springs, size).
 
-        It is V² / 2U, with V the storey's shear and U its strain energy under a load that grows
-        with mass times height. For a frame that is shear over drift. Unlike shear over drift, it
-        does not count the tilt that a wall inherits from the storeys below.
+        It is the storey's own factor times V² / 2U, with V its shear and U its strain energy under
+        a load that grows with mass times height, in a building of this form whose storeys are as
+        assumed. For a frame that is shear over drift. In a wall, shear over drift would also count
+        the tilt that a storey inherits, and would show a loss in the storeys that did not have it.
         """
+        regular = np.r_[np.zeros(self.springs), theta[self.springs :]]
         stiffness = np.empty((self.floors, self.axes))
         jacobian = np.zeros((self.floors, self.axes, self.size))
         in_storey = self._storey_of == np.arange(self.floors)[:, None]
         for axis in range(self.axes):
-            springs, slopes = self._springs(theta, axis)
+            springs, slopes = self._springs(regular, axis)
             load = self._masses[:, axis] * np.cumsum(self._heights)
             whole = (self._strains.T * springs) @ self._strains
             influence = np.linalg.solve(whole, self._strains.T)
@@ -119,8 +121,9 @@ class WallFrame:
             # A stiffer member holds more at the same strain, and relieves every other one.
             relief = ((in_storey * force) @ self._strains) @ influence * force
             by_member = (2 * relief - in_storey * force * strain) / energy[:, None]
-            jacobian[:, axis, : self.form.stop] = by_member @ slopes.T
-        return stiffness.ravel(), jacobian.reshape(self.springs, self.size)
+            jacobian[:, axis, self.form] = by_member @ slopes[self.form].T
+        jacobian = jacobian.reshape(self.springs, self.size) + np.eye(self.springs, self.size)
+        return stiffness.ravel() * np.exp(theta[: self.springs]), jacobian
 
     def _assume(self, axis: int, frequency: float, shear_rigidity: Array) -> Array:
         """The members' stiffness that gives this axis its assumed first frequency."""

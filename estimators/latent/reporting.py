@@ -38,7 +38,8 @@ def source_of(identifier: Identifier) -> ModelSource:
 def describe(identifier: Identifier, sample: int) -> Parameters:
     model, belief = identifier.model, identifier.posterior
     part = model.structural
-    covariance = belief.covariance[part, part] if model.identify else model.structure.prior
+    known = model.identify and not identifier.guessing
+    covariance = belief.covariance[part, part] if known else model.structure.prior
     row = model.structure.describe(sample, belief.mean, covariance)
     error = model.flaws(belief.mean)
     if error > TOLERABLE_ERROR and source_of(identifier) != "modes":
@@ -78,7 +79,7 @@ def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
         )
     if identifier.guessing:
         warnings.append(
-            "No mode has been found yet, so the structure is a guess from its height. Only the "
+            "The first mode has not been found yet, so the structure is a guess. Only the "
             "motion of floors with sensors can be used."
         )
     elif status.informed and not identifier.model_fits:

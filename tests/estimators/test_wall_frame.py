@@ -52,3 +52,10 @@ def test_slopes_match_finite_differences(plan):
         np.testing.assert_allclose((above - below) / 2e-5, slope, atol=1e-7 * abs(above).max())
         above, below = (model.storey_stiffness(theta + sign * step)[0] for sign in (1, -1))
         np.testing.assert_allclose(np.log(above / below) / 2e-5, column, atol=1e-6)
+
+
+def test_a_loss_shows_in_its_own_storey_alone():
+    model, _, theta = uniform(1, floors=5)
+    before = model.storey_stiffness(theta)[0]
+    theta[2] += np.log(0.7)
+    assert model.storey_stiffness(theta)[0] / before == pytest.approx([1, 1, 0.7, 1, 1])

@@ -29,19 +29,18 @@ def model_from_modes(model: Model, modes: Modes) -> tuple[Model, ModalFit]:
     best, bends = search_pairs(ModalUpdater(model), modes), model.structure.bends
     if model.setup.structure.type == "shear" and not bends:
         walled = search_pairs(ModalUpdater(model, StructureModel(model.setup, bends=True)), modes)
-        if walled.cost < best.cost - _BENDS:
+        if walled.fit.certain and walled.cost < best.cost - _BENDS:
             best, bends = walled, True
-    first = min(first_frequency(model, best.fit) or model.frequency, model.setup.sample_rate / 2.5)
+    first = min(first_frequency(best.fit) or model.frequency, model.setup.sample_rate / 2.5)
     in_scale = abs(np.log(first / model.frequency)) < np.log(_TIME_SCALE_RANGE)
     if in_scale and bends == model.structure.bends:
         return model, best.fit
     return Model(model.setup, model.identify, first, bends), best.fit
 
 
-def first_frequency(model: Model, found: ModalFit) -> float | None:
-    """Of the lowest tracked mode that is the first of an axis, if any is."""
-    pairs = zip(found.modes, found.places, strict=True)
-    return min((mode.frequency for mode, place in pairs if place < model.axes), default=None)
+def first_frequency(found: ModalFit) -> float | None:
+    """Of the lowest tracked mode, once that is known to be the first of an axis."""
+    return found.modes[0].frequency if found.certain and found.modes else None
 
 
 def follow_modes(model: Model, theta: Array, places: dict[int, int], modes: Modes) -> ModalFit:

@@ -75,6 +75,7 @@ class Status:
         default_factory=list
     )  # ids of the modes that have a place in the model
     places: list[int] = field(default_factory=list)
+    certain: bool = False  # that those places are right
     refinements: int = 0  # times that the structure has been set free
     fits_to_refinement: int = 0
 
@@ -99,8 +100,8 @@ class Identifier:
 
     @property
     def guessing(self) -> bool:
-        """Whether the structure is still an outline's assumed one."""
-        return self.status.phase is Phase.FOLLOWING and not self.status.paired
+        """Whether the structure is still an outline's assumed one, or rests on doubtful pairs."""
+        return self.status.phase is Phase.FOLLOWING and not self.status.certain
 
     @property
     def model_fits(self) -> bool:
@@ -249,7 +250,7 @@ class Identifier:
         if not (failed or (new and not following.has_strong_modes(model, theta, modes))):
             return
         rival, found = following.model_from_modes(model, principal(model, modes))
-        if (first := following.first_frequency(model, found)) is None:
+        if (first := following.first_frequency(found)) is None:
             return  # without a first mode, the tracked ones say less than a poor fit does
         # Vortex shedding can pass for a mode, so against a model that fits the spectra decide.
         if failed or (
@@ -301,7 +302,7 @@ class Identifier:
         held = following.fit_inputs(model, self.posterior.mean, evidence, afresh)
         status.steps, status.seconds = status.steps + 1, 0.0
         status.fits_to_refinement -= 1
-        if status.paired and held.found.excited and status.fits_to_refinement <= 0:
+        if status.certain and held.found.excited and status.fits_to_refinement <= 0:
             # Each failure doubles the wait, since a real building may never fit.
             status.fits_to_refinement = 2 ** min(status.refinements, 6)
             status.refinements += 1
@@ -323,7 +324,8 @@ class Identifier:
             principal(model, modes),
             dict(zip(status.paired, status.places, strict=True)),
         )
-        afresh = self._begin_search(modes) or not any(mode.id in places for mode in modes.modes)
+        known = status.certain and any(mode.id in places for mode in modes.modes)
+        afresh = self._begin_search(modes) or not known
         if afresh:
             self._take(*following.model_from_modes(model, modes))
         else:
@@ -338,7 +340,7 @@ class Identifier:
             self.evidence = self._waiting = None
         self.posterior = belief.with_part(model.structural, found.belief)
         self.status.paired = [mode.id for mode in found.modes]
-        self.status.places = list(found.places)
+        self.status.places, self.status.certain = list(found.places), found.certain
 
     def save(self) -> State:
         return {

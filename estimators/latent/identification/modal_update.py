@@ -22,7 +22,7 @@ from estimators.latent.model.structure import StructureModel, propagated_std
 from estimators.modes import Mode
 
 # Prior stds. That of the overall log stiffness is so wide that no description can misplace a mode.
-_LEVEL, _DEPARTURE, _OWN_DAMPING, _OWN_MODE = 1.5, 0.05, 0.6, 0.3
+_LEVEL, _DEPARTURE, _OWN_DAMPING, _OWN_MODE = 1.0, 0.05, 0.6, 0.3
 # Of a unit shape's entries: calibration, placement and floors that are not rigid.
 _SHAPE_ERROR = 0.02
 _TAILS = 3.0  # degrees of freedom of Student's t, which a shape's error follows
@@ -38,6 +38,7 @@ class ModalFit:
     belief: Gaussian  # of the structure's parameters
     modes: tuple[Mode, ...] = ()  # the tracked ones that have a place in the model
     places: tuple[int, ...] = ()  # their indices among the model's modes
+    certain: bool = True  # that the lowest of them is the first mode of an axis
 
 
 class ModalUpdater:
