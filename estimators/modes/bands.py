@@ -17,7 +17,9 @@ LOW, HIGH = 0.09, 0.42  # cycles a sample; neighbouring bands overlap, so that n
 _CHUNK = 512  # rows that are sealed together
 _REACH = 24 * FACTOR  # the low-pass filter is flat to 0.4 of the new rate and 80 dB down from 0.6
 _TAPS = np.sinc(np.arange(-_REACH // 2, _REACH // 2 + 1) / FACTOR) * np.kaiser(_REACH + 1, 8)
-_TAPS /= _TAPS.sum()
+_BATCH = 16  # rows that one product of matrices gives
+_FILTER = np.array([np.pad(_TAPS, (FACTOR * k, FACTOR * (_BATCH - 1 - k))) for k in range(_BATCH)])
+_FILTER /= _TAPS.sum()
 
 
 def bridged(samples: Array) -> Array:
@@ -72,7 +74,9 @@ class Band:
         if not count:
             return self._nothing
         filled = bridged(raw)
-        slower: Array = _TAPS @ sliding_window_view(filled, _REACH + 1, axis=0)[::FACTOR].mT
+        padded = np.concatenate([filled, np.zeros((_BATCH * FACTOR, raw.shape[1]))])
+        batches = sliding_window_view(padded, _FILTER.shape[1], axis=0)[:: _BATCH * FACTOR]
+        slower: Array = (_FILTER @ batches.mT).reshape(-1, raw.shape[1])[:count]
         if filled is not raw:
             # A row is missing if there is no reading between the rows on either side of it.
             centres = np.isnan(raw[_REACH // 2 - FACTOR :][: (count + 1) * FACTOR])

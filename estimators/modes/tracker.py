@@ -11,6 +11,7 @@ from estimators.modes.bands import FACTOR, HIGH, Band
 from estimators.modes.report import report
 from estimators.modes.results import Modes
 from estimators.modes.saved import restore_modes, save_modes
+from estimators.modes.schedule import INTERVAL, chosen_bands, next_due, window_length
 from estimators.modes.sensors import Layout
 from estimators.modes.track import MEMORY
 from estimators.modes.tracks import Tracks
@@ -18,13 +19,8 @@ from estimators.modes.window import MIN_ROWS
 from estimators.spec import Setup
 from estimators.state import State, branch, nest
 
-# Seconds of samples at which to publish, and from then on every _INTERVAL. They are round
-# numbers, so that a record of whole minutes is published at its end.
-_EARLY = (5, 10, 20, 30, 45, 60, 90, 120, 180, 240, 300)
-_INTERVAL = 120
 _LONG_GAP = 600.0  # s, after which the temperature, and so the frequencies, may be different
 _PIECE, _PIECES = 128, 16  # samples that are saved as one array; pieces that are filtered at once
-_ENOUGH_ROWS = 1024  # with fewer since a long gap, those from before it still help
 _CLOCKS = ("count", "age", "next")
 
 
@@ -43,6 +39,8 @@ class ModeTracker:
         step = 1
         while step == 1 or MEMORY * self._rate / step >= 2 * MIN_ROWS:
             rows = int(np.clip(MEMORY * self._rate / step, 2 * MIN_ROWS, most))
+            if self._rate / step > 80:  # so many periods pass that half the window will do
+                rows = min(rows, 4096)
             self._bands.append(Band(step, columns, rows * (self._rate / step < 10 * highest)))
             step *= FACTOR
         self._nothing = np.empty((0, self._sensors))
@@ -73,7 +71,7 @@ class ModeTracker:
         self._latest: dict[int, Analysis] = {}
         self._pieces: list[Array] = []
         self._open = self._nothing
-        self._schedule(0)
+        self._age, self._next = 0, next_due(0, self._rate)
         self.modes = Modes(max(self._count - 1, 0))
         self._learned: State | None = None
         self._saved: tuple[str, State] | None = None
@@ -90,7 +88,7 @@ class ModeTracker:
         if self.due:
             return None
         self._flush()
-        self._schedule(self._age)
+        self._next = next_due(self._age, self._rate)
         return self._publish()
 
     def skip(self, count: int) -> None:
@@ -105,16 +103,8 @@ class ModeTracker:
             band.interrupt(long)
         if long:
             # The next record is likely to be as long as the last, and its start adds little.
-            self._schedule(min(self._age // 3, round(_INTERVAL * self._rate) - 1))
-            self._age = 0
-
-    def _schedule(self, age: int) -> None:
-        interval = max(round(_INTERVAL * self._rate), 16)
-        early = (round(seconds * self._rate) for seconds in _EARLY)
-        self._age = age
-        self._next = next(
-            (due for due in early if due > max(age, MIN_ROWS)), (age // interval + 1) * interval
-        )
+            passed = min(self._age // 3, round(INTERVAL * self._rate) - 1)
+            self._age, self._next = 0, next_due(passed, self._rate)
 
     def _seal(self) -> None:
         rest = self._open
@@ -146,61 +136,35 @@ class ModeTracker:
                 rows = band.extend(rows)
         self._saved = None
 
-    def _length(self, band: Band) -> int:
-        return min(band.length, max(band.rows - band.resumed, _ENOUGH_ROWS))
-
-    def _chosen(self) -> list[int]:
-        """The bands to analyse now, slowest first.
-
-        Those with the six lowest modes go whenever they have anything new. Once the modes are
-        settled, the others take turns, and each rests for two intervals between them.
-        """
-        tracks = sorted(self._tracks.all, key=lambda track: track.frequency)
-        main = {track.band for track in self._tracks.main}
-        settled = main and self._age > _EARLY[-1] * self._rate
-        chosen, waiting = [], {}
-        for number, band in enumerate(self._bands):
-            length, fresh = self._length(band), band.rows - band.analysed
-            if length < MIN_ROWS or band.rows - band.resumed < MIN_ROWS / 4:
-                continue
-            if band.analysed <= max(band.resumed, band.first):
-                chosen.append(number)
-            elif number in main or any(t.band == number and t.hits < 2 for t in tracks[:3]):
-                chosen += [number] * (fresh > length / 20)
-            elif fresh > length / 6 and number > max(main, default=number):
-                chosen.append(number)  # its window is still growing, and may show a lower mode
-            elif fresh > length / 4:
-                waiting[number] = fresh * band.step / (_INTERVAL * self._rate)
-        if not settled:
-            chosen += waiting
-        elif max(waiting.values(), default=0) > 2.5:
-            chosen.append(max(waiting, key=waiting.__getitem__))
-        return sorted(chosen, reverse=True)
+    def _window_analysis(self, number: int, length: int) -> Analysis:
+        band = self._bands[number]
+        rate, top = self._rate / band.step, HIGH if number else 0.47
+        stale = max(0, length - (band.rows - band.resumed))
+        return analyse(band.window(length), rate, top, self._layout, stale) or Analysis()
 
     def _analyse(self, number: int) -> float:
         """Returns for how many seconds the structure has been different; infinite if it is not."""
         band = self._bands[number]
-        rate, top = self._rate / band.step, HIGH if number else 0.47
-        # The other bands' windows are short, and not worth a second analysis.
-        main = any(track.band == number for track in self._tracks.main)
-        for last in (False, True):
-            length = self._length(band)
-            stale = max(0, length - (band.rows - band.resumed))
-            found = analyse(band.window(length), rate, top, self._layout, stale) or Analysis()
-            if last or not (found.changed and main):
-                break
-            band.shorten(max(length - found.changed, 2 * MIN_ROWS))
+        rate, length, cut = self._rate / band.step, window_length(band), False
+        found = self._window_analysis(number, length)
+        # Only the main modes' bands are worth a second analysis, which must bear the change out.
+        if found.changed and any(track.band == number for track in self._tracks.main):
+            shorter = max(length - found.changed, min(length, 2 * MIN_ROWS))
+            since = self._window_analysis(number, shorter)
+            if cut := self._tracks.contradicted(since.candidates):
+                found, length = since, shorter
+                band.shorten(length)
         band.analysed, self._latest[number] = band.rows, found
         now = self._count / self._rate
         moved = self._tracks.update(number, found.candidates, now - length / rate, now)
         self._tracks.exclude(found.harmonics)
-        if moved or last:
+        if moved or cut:
             self._tracks.forget(now - (length + 1) / rate, None if moved else number)
             self._tracks.hand_over()
         return length / rate if moved else np.inf
 
     def _analyse_chosen(self) -> bool:
-        chosen = self._chosen()
+        chosen = chosen_bands(self._bands, self._tracks, self._age, self._rate)
         for number in chosen:
             since = self._analyse(number)
             # A fast band sees a change first. What the slower ones hold from before it goes too.

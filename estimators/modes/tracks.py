@@ -72,6 +72,19 @@ class Tracks:
         clear = np.sign(moves) * (np.abs(moves) > 2.5)
         return bool(abs(clear.sum()) > len(moves) / 2 and abs(np.clip(moves, -4, 4).sum()) >= 4)
 
+    def contradicted(self, candidates: list[Candidate]) -> bool:
+        """Whether some main mode's nearest candidate of its shape is clearly somewhere else."""
+        for track in self.main:
+            moves = [
+                abs(track.move(seen))
+                for seen in candidates
+                if abs(np.log(seen.frequency / track.frequency)) < 0.3
+                and likeness(track.shapes[0, 0], seen.shape) > 0.8
+            ]
+            if min(moves, default=0) > 3:
+                return True
+        return False
+
     def forget(self, before: float, band: int | None) -> None:
         """Drop the sightings that began before this time, except each mode's latest.
 
@@ -85,7 +98,8 @@ class Tracks:
     def hand_over(self) -> None:
         """After a change, a mode that is no longer seen gives its id to a new one of its shape.
 
-        A window that spans a large step shows both, so that they were taken for two modes.
+        A window that spans a large step shows both, so that they were taken for two modes. If
+        there is no such mode, the old one is not listed until it is seen again.
         """
         for old in [track for track in self.all if track.misses and track.hits > _YOUNG]:
             apart = {
@@ -98,6 +112,8 @@ class Tracks:
                 new = apart[min(apart)]
                 self.all = [track for track in self.all if track is not old]
                 new.id, new.hits = old.id, old.hits
+            else:
+                old.misses = max(old.misses, PATIENCE)
 
     def exclude(self, tones: Array) -> None:
         """Drop the lightly damped modes that have proved to be these machines, in Hz."""

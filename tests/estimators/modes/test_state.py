@@ -93,3 +93,28 @@ def test_the_covariance_is_the_weighted_sum():
 def test_the_tracker_does_not_import_scipy_signal():
     code = "import sys, estimators.modes.tracker; sys.exit('scipy.signal' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def mangled(seed):
+    """Stretches of samples with faults at random, each with the gap that follows it."""
+    rng = np.random.default_rng(seed)
+    for stretch in range(6):
+        samples = BUILDING.record(rng.integers(1, 100), stretch) * 10.0 ** rng.integers(-9, 10)
+        for _ in range(rng.integers(4)):
+            rows = slice(*np.sort(rng.integers(len(samples), size=2)), rng.choice([1, 1, 2, 30]))
+            faults = [np.nan, np.nan, 0.0, 1e8, samples[rows, :1], np.round(samples[rows, :1], 3)]
+            samples[rows, rng.integers(3) :] = faults[rng.integers(len(faults))]
+        yield samples, int(10 ** rng.uniform(0, 5))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_no_samples_give_an_error_or_a_senseless_mode(seed):
+    tracker = ModeTracker(BUILDING.setup)
+    for samples, gap in mangled(seed):
+        for mode in (mode for each in feed(tracker, samples) for mode in each.modes):
+            assert 0 < mode.frequency_std < mode.frequency < 12.5
+            assert 0 < mode.damping_ratio < 0.1
+            assert np.nanmax(abs(mode.shape)) == 1
+            assert 0 < mode.shape_std * mode.amplitude * mode.damping_ratio_std < np.inf
+        tracker.skip(gap)

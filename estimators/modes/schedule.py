@@ -1,0 +1,53 @@
+"""When to analyse, and which bands."""
+
+from estimators.modes.bands import Band
+from estimators.modes.tracks import Tracks
+from estimators.modes.window import MIN_ROWS
+
+# Seconds of samples at which to publish, and from then on every INTERVAL. They are round
+# numbers, so that a record of whole minutes is published at its end.
+_EARLY = (5, 10, 20, 30, 45, 60, 90, 120, 180, 240, 300)
+INTERVAL = 120
+_ENOUGH_ROWS = 1024  # with fewer since a long gap, those from before it still help
+
+
+def next_due(age: int, rate: float) -> int:
+    """The first count of samples after `age` at which to analyse."""
+    interval = max(round(INTERVAL * rate), 16)
+    early = (round(seconds * rate) for seconds in _EARLY)
+    return next(
+        (due for due in early if due > max(age, MIN_ROWS)), (age // interval + 1) * interval
+    )
+
+
+def window_length(band: Band) -> int:
+    return min(band.length, max(band.rows - band.resumed, _ENOUGH_ROWS))
+
+
+def chosen_bands(bands: list[Band], tracks: Tracks, age: int, rate: float) -> list[int]:
+    """The numbers of the bands to analyse now, slowest first.
+
+    Those with the main modes go whenever they have anything new. Once the modes are settled, the
+    faster ones take turns, and each rests for two intervals between its turns.
+    """
+    main = {track.band for track in tracks.main}
+    lowest = sorted(tracks.all, key=lambda track: track.frequency)[:3]
+    unconfirmed = {track.band for track in lowest if track.hits < 2}
+    chosen, waiting = [], {}
+    for number, band in enumerate(bands):
+        length, fresh = window_length(band), band.rows - band.analysed
+        if length < MIN_ROWS or band.rows - band.resumed < MIN_ROWS / 4:
+            continue
+        if band.analysed <= max(band.resumed, band.first):
+            chosen.append(number)
+        elif number in main | unconfirmed:
+            chosen += [number] * (fresh > length / 20)
+        elif fresh > length / 6 and number > max(main, default=number):
+            chosen.append(number)  # it may yet show a lower mode
+        elif fresh > length / 4:
+            waiting[number] = fresh * band.step / (INTERVAL * rate)
+    if not main or age <= _EARLY[-1] * rate:
+        chosen += waiting
+    elif max(waiting.values(), default=0) > 2.5:
+        chosen.append(max(waiting, key=waiting.__getitem__))
+    return sorted(chosen, reverse=True)
