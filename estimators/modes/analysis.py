@@ -20,6 +20,7 @@ DAILY_CHANGE = 0.01  # of a frequency, with temperature; what old samples may be
 _PAST = 96  # numbers in the stacked past; the cost goes with its cube
 _CHANNELS = 8
 _LEAST_PERIODS = 40
+_SHOCK = 0.002  # the weight of a stretch with 125 times the median power
 _LIGHT = 0.01  # damping ratio, below which a peak could be a mode's or a machine's
 _SLOWEST_MACHINE = 1.0  # Hz, 60 rpm: a sharp peak below it gets the benefit of the doubt
 
@@ -87,7 +88,7 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     rows = window.weight.sum() ** 2 / (window.weight @ window.weight)
     past = int(np.clip(rows / 12, 20, _PAST))
     reduced = window.samples @ principal(window, int(np.clip(past // 8, 3, _CHANNELS)))
-    model = realise(reduced, window.weight, min(past // reduced.shape[1], 48))
+    model = realise(reduced, window.weight, min(past // reduced.shape[1], 72))
     if model is None:
         return plain
     clusters, every = stabilise(model, top)
@@ -122,7 +123,12 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     lined = (apart < 0.003 + 2 * frequency_std) & (
         damping < 2 * (spectrum.LEAST_DAMPING + measured)
     )
-    tone = lined | (sharp & steady)
+    # A mode that rings down after a shock is far from steady, and its decay is measured well.
+    ringing = (found.kurtosis > 3) & (
+        damping > np.maximum(1.5 * measured, spectrum.LEAST_DAMPING / 2)
+    )
+    ringing &= window.weight[window.weight > 0].min() < _SHOCK
+    tone = (lined | (sharp & steady)) & ~ringing
     harmonics = np.sort(np.r_[plain.harmonics, rate * frequency[tone & ~lined]])
 
     strength = found.coherence / model.chance
@@ -130,8 +136,11 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     sound &= frequency_std < np.clip(damping, 0.005, 0.025)
     # An amplitude that has hardly varied may be a machine's; more samples will tell.
     varied = (found.kurtosis > 1.5) & (damping > np.maximum(measured, _LIGHT))
-    varied |= damping > 2.5 * damping_std
+    varied |= ringing | (damping > 2.5 * damping_std)
     sound &= varied | ((frequency * rate < _SLOWEST_MACHINE) & (found.kurtosis > 1.15))
+    # Strong ringing is not quite linear, and has an overtone at twice its frequency.
+    octave = (abs(frequency[:, None] / frequency - 2) < 0.02) & (found.kurtosis > 3)
+    sound &= ~(octave.any(axis=1) & (found.kurtosis > 6))
     damping = np.maximum(damping, least / 2)
     candidates = {}
     for k in np.flatnonzero(sound):

@@ -40,7 +40,8 @@ def displacements(
     cycles = cycles[~ground]
     seen &= cycles < _SLOW_LIMIT
     # What slow sensors alone show may be a faster mode, aliased.
-    if not seen[cycles == cycles.min()].any():
+    fastest = cycles == cycles.min()
+    if not (seen & fastest & (fastest.all() | (abs(values) > 5 * errors))).any():
         return None
     known = (errors < 0.4 * abs(values[seen]).max()) & (cycles < _SLOW_LIMIT)
     known &= errors < max(0.05 * abs(values[seen]).max(), 10 * np.median(errors[seen]))

@@ -21,6 +21,8 @@ def lines(window: Window, top: float, damping: float) -> Array:
     A mode of damping ζ at bin k is 1 + (d / ζk)² times higher than d bins away. A line must pass
     that, for the given damping, by a factor that one bin in 10⁶ or so would reach by chance.
     """
+    if np.mean(window.weight[window.weight > 0] < 0.1) > 0.25:
+        return np.empty(0)  # after strong shaking, the ringing of modes gives lines too
     power = abs(window.fourier[:, :: 1 + window.fourier.shape[1] // 16]) ** 2
     first, last = max(int(LOW * window.length), 12), min(int(top * window.length), len(power) - 13)
     here = power[first:last]

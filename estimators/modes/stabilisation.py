@@ -73,7 +73,7 @@ def stabilise(model: Realisation, top: float) -> tuple[list[list[Pole]], list[Po
             continue
         apart = np.where(free, distance[centre], np.inf)
         nearest = [group[apart[group].argmin()] for group in groups]
-        members = [member for member in nearest if apart[member] < 0.6 and member != centre]
+        members = [member for member in nearest if apart[member] < 0.8 and member != centre]
         if len(members) + 1 > len(orders) / 2:
             free[[centre, *members]] = False
             clusters.append([poles[member] for member in (centre, *members)])

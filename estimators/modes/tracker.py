@@ -39,8 +39,8 @@ class ModeTracker:
         step = 1
         while step == 1 or MEMORY * self._rate / step >= 2 * MIN_ROWS:
             rows = int(np.clip(MEMORY * self._rate / step, 2 * MIN_ROWS, most))
-            if self._rate / step > 80:  # so many periods pass that half the window will do
-                rows = min(rows, 4096)
+            if self._rate / step > 80:  # so many periods pass that a shorter window will do
+                rows = min(rows, max(4096, 2**15 // columns))
             self._bands.append(Band(step, columns, rows * (self._rate / step < 10 * highest)))
             step *= FACTOR
         self._nothing = np.empty((0, self._sensors))

@@ -1,3 +1,5 @@
+import csv
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -206,3 +208,15 @@ def test_palisaden_within_ten_minutes(shared):
     assert frequencies(modes)[:3] == pytest.approx([1.882, 2.421, 2.689], rel=0.005)
     modes = feed(ModeTracker(setup_of(100, [(A, 8)])), samples[:, 1:2].astype(float))[-1]
     assert frequencies(modes)[:2] == pytest.approx([1.882, 2.689], rel=0.005)
+
+
+def test_a_frame_that_rings_on_a_shake_table(shared):
+    channels = []
+    for level in ("ground", "1st", "2nd", "3rd"):
+        path = shared / "data" / "shake-table" / f"flexible_northridge_{level}.csv"
+        lines = itertools.dropwhile(lambda line: "Acc_X" not in line, path.read_text().splitlines())
+        channels.append([row["Acc_X"] for row in csv.DictReader(lines, skipinitialspace=True)])
+    tracker = ModeTracker(setup_of(120, [(A, floor) for floor in range(4)]))
+    modes = feed(tracker, np.array(channels, float).T)[-1]
+    assert frequencies(modes) == pytest.approx([3.69, 11.13, 16.58], rel=0.01)
+    assert not modes.harmonics
