@@ -10,6 +10,7 @@ BENCHMARKS = {
     "filter": ["filter"],
     "pipeline": ["pipeline"],
     "methods": ["methods"],
+    "modes": ["modes"],
     "startup": ["service.startup"],
     "latency": ["service.latency"],
     "fanout": ["service.fanout"],
