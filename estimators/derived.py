@@ -1,7 +1,7 @@
 """Fields that follow from any method's estimates by statics and geometry alone.
 
 Estimates hold each number's own standard deviation and no correlations. So those given here rest
-on an assumed correlation, which is chosen to err on the wide side.
+on an assumed correlation, which is chosen to err mostly on the wide side.
 """
 
 from __future__ import annotations
