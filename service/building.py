@@ -135,6 +135,9 @@ class StreamPolicy(_NoFlags):
     jitter: float = Field(0.05, ge=0, le=1, description="Largest error of a timestamp, s")
     max_gap: float = Field(30, ge=0, le=600, description="Longest gap predicted through, s")
     dead_after: float = Field(10, ge=0.1, le=86400, description="Seconds a sensor may be missing")
+    schedule: float | None = Field(
+        None, ge=1, le=1e7, description="Seconds from one record to the next; learned when absent"
+    )
 
 
 class Retention(_NoFlags):

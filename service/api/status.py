@@ -5,6 +5,7 @@ from typing import Any
 
 from service.api.problems import Problem
 from service.api.views import View
+from service.pipeline.schedule import allowed_silence
 from service.store import Store
 from service.store.buildings import Survey
 from service.store.entries import Cursor
@@ -89,5 +90,8 @@ def _state(survey: Survey) -> str:
         return "behind"
     if survey.ledger.last_sample is None:
         return "waiting"
-    silence = survey.about["silence"] or _STALE_SECONDS
+    if any(alarm["fault"] == "silent" for alarm in survey.open_alarms):
+        return "stale"  # though packets may still come, from a weather station
+    period = survey.status and survey.status["stream"].get("schedule")
+    silence = allowed_silence(survey.about["silence"] or _STALE_SECONDS, period or None)
     return "stale" if now - (survey.last_received or 0) > silence else "live"

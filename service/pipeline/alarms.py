@@ -12,6 +12,7 @@ from estimators.state import branch, nest
 from service.building import Building
 from service.pipeline.motion import MotionWatch
 from service.pipeline.results import Alarm, AlarmKind, Block, ParameterRow
+from service.pipeline.schedule import allowed_silence
 from service.pipeline.stiffness import StiffnessWatch
 
 _YOUNG_BASELINE = 600.0  # seconds
@@ -128,9 +129,10 @@ class Alarms:
                 )
         return events
 
-    def on_silence(self, time: float) -> list[Alarm]:
-        limit = self._building.alarms.silence
+    def on_silence(self, time: float, period: float | None = None) -> list[Alarm]:
+        limit = round(allowed_silence(self._building.alarms.silence or 0, period), 3)
         text = f"No new samples have arrived for {limit:g} s"
+        text += f", though a record is due every {period / 60:.4g} minutes" if period else ""
         return [
             self._raise(_SILENT, "sensor", time, text, fault="silent", value=limit, limit=limit)
         ]

@@ -17,6 +17,7 @@ from service.pipeline.align.storage import restore_aligner, save_aligner
 from service.pipeline.chain import Chain
 from service.pipeline.document import pack, unpack
 from service.pipeline.results import Alarm, ModeRow, Results
+from service.pipeline.schedule import Schedule, allowed_silence
 from service.pipeline.shapes import building_shapes
 from service.pipeline.statistics import Summariser
 from service.pipeline.status import describe, is_guess
@@ -33,6 +34,7 @@ class Pipeline:
         self._summariser = Summariser(building.table_width)
         self.time: float | None = None  # of the last sample processed
         self._fed = 0.0  # when the last new samples arrived
+        self._schedule = Schedule()
 
     @classmethod
     def resume(cls, state: Mapping[str, Array]) -> Pipeline:
@@ -52,8 +54,7 @@ class Pipeline:
             motion = self._chain.environment.extract(packet)
         if motion is not None:
             self._run(self._aligner.push(motion, arrived), results)
-        for source in self._aligner.sources:
-            self._fed = max(self._fed, source.history.used)
+        self._note_arrivals()
         return results
 
     @property
@@ -75,7 +76,9 @@ class Pipeline:
 
     def release(self, now: float = np.inf) -> Results:
         """Stop waiting for stragglers: those overdue at `now`, or all."""
-        return self._run(self._aligner.release(now), Results())
+        results = self._run(self._aligner.release(now), Results())
+        self._note_arrivals()
+        return results
 
     def silence(self, now: float) -> Results:
         """Raise the alarm for a silent gateway, if it is due at `now`."""
@@ -83,7 +86,9 @@ class Pipeline:
         if due is None or now < due:
             return Results()
         results = self.release(due)
-        results.alarms += self._chain.alarms.on_silence(self.time or 0.0)
+        # What was held back may have been the next record.
+        if (due := self._silence_due) is not None and now >= due:
+            results.alarms += self._chain.alarms.on_silence(self.time or 0.0, self._period)
         return results
 
     def finish(self) -> Results:
@@ -157,7 +162,9 @@ class Pipeline:
         return ModeRow(self._chain.modes_time, modes, list(building.columns), shapes)
 
     def status(self) -> dict[str, Any]:
-        return {"time": self.time, **describe(self.building, self._aligner, self._chain)}
+        described = describe(self.building, self._aligner, self._chain, self._schedule.pauses)
+        described["stream"]["schedule"] = self._period
+        return {"time": self.time, **described}
 
     def save(self) -> State:
         """Plain arrays, of which a large one that has not changed is the same object as before."""
@@ -168,6 +175,7 @@ class Pipeline:
             "version": FORMAT_VERSION,
             "time": self.time,
             "fed": self._fed,
+            "schedule": self._schedule,
             "aligner": aligner,
             "chain": chain,
             "window": [summariser.samples, summariser.start, summariser.not_before],
@@ -186,6 +194,7 @@ class Pipeline:
         ):
             raise StateError("the state was saved for other sensors, another model or method")
         self.time, self._fed = document["time"], document["fed"]
+        self._schedule = Schedule(**document.get("schedule", {}))
         restore_aligner(self._aligner, document["aligner"], state)
         self._chain.restore(document["chain"], state)
         self._chain.alarms.motion.configure(self.building)
@@ -198,7 +207,15 @@ class Pipeline:
         limit = self.building.alarms.silence
         if limit is None or self.time is None or self._chain.alarms.silent:
             return None
-        return self._fed + limit
+        return self._fed + allowed_silence(limit, self._period)
+
+    @property
+    def _period(self) -> float | None:
+        return self.building.stream.schedule or self._schedule.period
+
+    def _note_arrivals(self) -> None:
+        for source in self._aligner.sources:
+            self._fed = max(self._fed, source.history.used)
 
     def _adopt(self, building: Building) -> None:
         self.building = building
@@ -224,6 +241,7 @@ class Pipeline:
             results.alarms += self._chain.alarms.on_data(grid.time(stretch.first))
             self._chain.run(stretch, grid, results)
             self.time = grid.time(stretch.first + len(stretch.values) - 1)
+            self._schedule.note(grid.time(stretch.first), self.time)
         return self._sum_up(results, summed)
 
     def _drain(self) -> Results:

@@ -14,7 +14,8 @@ from service.pipeline.results import number
 _NOTABLE_RATE_ERROR = 1e-3
 
 
-def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, Any]:
+def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0) -> dict[str, Any]:
+    """`pauses` is how many of the gaps lie between one record and the next."""
     estimator, alarms = chain.estimator, chain.alarms
     diagnostics = estimator.diagnostics
     sensors = chain.cleaner.report()
@@ -37,7 +38,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain) -> dict[str, An
         "usable": _usable(building, estimator, diagnostics),
         "masses_assumed": _masses_assumed(building),
         "notes": _notes(building),
-        "stream": _stream(building, aligner, diagnostics.model_fits),
+        "stream": _stream(building, aligner, diagnostics.model_fits, pauses),
         "baseline": alarms.stiffness.baseline,
         "limits": {
             "drift": None if drift[0] is None else drift,
@@ -93,7 +94,7 @@ def _notes(building: Building) -> list[str]:
     return notes
 
 
-def _stream(building: Building, aligner: Aligner, fits: bool | None) -> dict[str, Any]:
+def _stream(building: Building, aligner: Aligner, fits: bool | None, pauses: int) -> dict[str, Any]:
     counters = aligner.context.counters
     gateways = [_gateway(building, source) for source in aligner.sources if source.clock]
     warnings = []
@@ -120,7 +121,9 @@ def _stream(building: Building, aligner: Aligner, fits: bool | None) -> dict[str
             f"A gateway's clock jumped ({counters.clock_steps} in all). Where it stepped back, "
             "its samples were dropped until it had caught up."
         )
-    if counters.gaps + counters.clock_steps > 2 + counters.packets / (4 * len(aligner.sources)):
+    if counters.gaps - pauses + counters.clock_steps > 2 + counters.packets / (
+        4 * len(aligner.sources)
+    ):
         warnings.append(
             "Many packets do not start where the one before ended. Check sample_rate, and that "
             "start is the time of the first sample; for rough timestamps, raise stream.jitter."
