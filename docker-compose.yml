@@ -54,6 +54,7 @@ services:
     environment:
       <<: [*store, *token]
       SWAYLINE_ALLOWED_ORIGINS: ${SWAYLINE_ALLOWED_ORIGINS:-}
+      SWAYLINE_PUBLIC_URL: ${SWAYLINE_PUBLIC_URL:-}
       SWAYLINE_MQTT_URL: ${SWAYLINE_MQTT_URL:-}
     ports: ["${SWAYLINE_PUBLISH:-127.0.0.1:8000}:8000"]
 
@@ -62,6 +63,7 @@ services:
     command: [worker]
     environment:
       <<: *store
+      SWAYLINE_PUBLIC_URL: ${SWAYLINE_PUBLIC_URL:-}
       SWAYLINE_WEBHOOK_URL: ${SWAYLINE_WEBHOOK_URL:-}
       SWAYLINE_WEBHOOK_SECRET: ${SWAYLINE_WEBHOOK_SECRET:-}
     # The image's check asks the API, which a worker does not run.

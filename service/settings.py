@@ -1,5 +1,6 @@
 """What an operator can set. A field `backlog_bytes` is read from SWAYLINE_BACKLOG_BYTES."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
@@ -28,6 +29,7 @@ class Settings(BaseSettings):
     mqtt_url: str | None = Field(default=None, repr=False)
     webhook_url: str | None = Field(default=None, repr=False)
     webhook_secret: SecretStr | None = None
+    public_url: str | None = None
 
     admin_token: SecretStr | None = None
     allowed_origins: Annotated[tuple[str, ...], NoDecode] = ()
@@ -52,6 +54,14 @@ class Settings(BaseSettings):
         if url is not None and urlsplit(url).scheme not in schemes:
             raise ValueError(f"it must start with {' or '.join(s + '://' for s in schemes)}")
         return url
+
+    @field_validator("public_url")
+    @classmethod
+    def _plain_address(cls, url: str | None) -> str | None:
+        """It goes into every message, so it may hold no password and nothing that ends a link."""
+        if url is not None and not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w.~%/-]*)?", url):
+            raise ValueError("give the dashboard's address, such as https://swayline.example.com")
+        return url and url.rstrip("/")
 
     @field_validator("allowed_origins", mode="before")
     @classmethod

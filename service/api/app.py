@@ -14,12 +14,33 @@ from service.api import schemas
 from service.api.access import LocalOnly
 from service.api.context import Context
 from service.api.problems import REFUSALS, answer
-from service.api.routes import alarms, buildings, frames, history, live, modes, operations, tokens
+from service.api.routes import (
+    alarms,
+    buildings,
+    destinations,
+    frames,
+    history,
+    live,
+    modes,
+    operations,
+    tokens,
+)
 from service.building import Building
 
 ROUTERS = [
     m.router
-    for m in (frames, live, buildings, history, modes, alarms, tokens, operations, dashboard)
+    for m in (
+        frames,
+        live,
+        buildings,
+        history,
+        modes,
+        alarms,
+        destinations,
+        tokens,
+        operations,
+        dashboard,
+    )
 ]
 
 _DESCRIPTION = """
@@ -28,7 +49,13 @@ Live loads, motion, stiffness and damping of buildings, from a few sensors. Resu
 Two WebSockets are not listed here: `/v1/buildings/{id}/live` pushes results, and
 `/v1/buildings/{id}/frames` takes packets and acknowledges each.
 """
-_BODIES = (Building, schemas.Packet, schemas.Acknowledgement, schemas.TokenRequest)
+_BODIES = (
+    Building,
+    schemas.Packet,
+    schemas.Acknowledgement,
+    schemas.TokenRequest,
+    destinations.DestinationRequest,
+)
 _PUBLIC = ("/healthz", "/readyz", "/v1/access")
 
 

@@ -100,13 +100,18 @@ class _Stored(Collector):
         deliveries = CounterMetricFamily(
             "swayline_webhook_deliveries", "Webhook calls", labels=["worker", "outcome"]
         )
+        notifications = CounterMetricFamily(
+            "swayline_notifications", "Messages to destinations", labels=["worker", "outcome"]
+        )
         for worker, report in self._workers.items():
             bounds = [*map(str, report["latency_bounds"]), "+Inf"]
             buckets = list(zip(bounds, accumulate(report["latency_counts"]), strict=True))
             latency.add_metric([worker], buckets, report["latency_sum"])
             for outcome, count in report["deliveries"].items():
                 deliveries.add_metric([worker, outcome], count)
-        yield from (latency, deliveries)
+            for outcome, count in report.get("notifications", {}).items():
+                notifications.add_metric([worker, outcome], count)
+        yield from (latency, deliveries, notifications)
 
 
 def _family(name: str, meaning: str, label: str, values: dict[str, float]) -> Metric:

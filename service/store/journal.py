@@ -17,11 +17,13 @@ import orjson
 from estimators import State
 from estimators.results import Spectra
 from service.building import Building
+from service.notify.messages import Notice, page_of
 from service.pipeline.results import Alarm, ModeRow, ParameterRow, Results
 from service.settings import Settings
 from service.store import entries, retention, scripts
 from service.store.codec import pack, to_json
 from service.store.database import Argument, Database
+from service.store.destinations import NOTICE
 from service.store.entries import Cursor, Entry
 from service.store.keys import keys_of
 from service.store.modes import pack_modes
@@ -159,6 +161,18 @@ class Journal:
         """Whether the next commit gives the webhook something to send."""
         return self._keys.outbox in self._names
 
+    @property
+    def has_notices(self) -> bool:
+        """Whether the next commit has news for the building's destinations, if it has any."""
+        return self._keys.notices in self._names
+
+    def notify_event(
+        self, building: Building, moment: float, title: str, text: str, page: str | None = None
+    ) -> None:
+        """Tell people of an earthquake. `page` is its place on the dashboard, from the `#` on."""
+        name = building.name or self._id
+        self._notify(Notice("event", name, title, text, moment, page or page_of(self._id)))
+
     def set_status(self, status: dict[str, Any]) -> None:
         self._fields["status"] = to_json(status)
 
@@ -243,12 +257,21 @@ class Journal:
         if self._settings.webhook_url:
             body = to_json({"building": self._id, "event": event, "alarm": fields})
             self._write("XADD", keys.outbox, "MAXLEN", retention.MOST_DELIVERIES, "*", "body", body)
+        title = f"{alarm.kind.capitalize()} alarm" + ("" if alarm.raised else " cleared")
+        moment = alarm.time if alarm.cleared is None else alarm.cleared
+        name, page = building.name or self._id, page_of(self._id)
+        self._notify(Notice(alarm.kind, name, title, alarm.message, moment, page, not alarm.raised))
         if alarm.raised:
             self._open[alarm.id] = fields
             self._plan_capture(alarm.time, retention.affordable_seconds(building, self._settings))
         else:
             self._open.pop(alarm.id, None)
         self._fields["open"] = to_json(self._open)
+
+    def _notify(self, notice: Notice) -> None:
+        """The stream exists only while the building has a destination."""
+        options = ("NOMKSTREAM", "MAXLEN", retention.MOST_DELIVERIES)
+        self._write("XADD", self._keys.notices, *options, "*", NOTICE, to_json(notice))
 
     def _plan_capture(self, moment: float, budget: float) -> None:
         spans = self.ledger.captures

@@ -38,6 +38,9 @@ class BuildingKeys(NamedTuple):
     modes: str
     mode_trend: str
     massings: str
+    destinations: str
+    progress: str
+    notices: str
 
 
 @lru_cache(maxsize=16384)

@@ -67,6 +67,34 @@ redis.call('HINCRBY', KEYS[1], 'backlog', #ARGV[1])
 return 1
 """)
 
+# record, destinations, progress, notices; name, destination, most
+# -> 1 new, 0 replaced, -1 no such building, -2 too many.
+# A new one begins at a mark of its own. That also makes the stream, which a commit never does.
+PUT_DESTINATION = Script("""
+if redis.call('EXISTS', KEYS[1]) == 0 then return -1 end
+if redis.call('HEXISTS', KEYS[2], ARGV[1]) == 0 then
+  if redis.call('HLEN', KEYS[2]) >= tonumber(ARGV[3]) then return -2 end
+  local mark = redis.call('XADD', KEYS[4], '*', 'mark', '')
+  redis.call('HSET', KEYS[3], ARGV[1], '{"after":"' .. mark .. '"}')
+end
+return redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
+""")
+
+# record, destinations, progress, notices; name -> 1 if it was there
+REMOVE_DESTINATION = Script("""
+local found = redis.call('HDEL', KEYS[2], ARGV[1])
+redis.call('HDEL', KEYS[3], ARGV[1])
+if redis.call('EXISTS', KEYS[2]) == 0 then redis.call('UNLINK', KEYS[4]) end
+return found
+""")
+
+# record, destinations, progress, notices; name, progress. Must not bring a removed one back.
+SET_PROGRESS = Script("""
+if redis.call('HEXISTS', KEYS[2], ARGV[1]) == 1 then
+  redis.call('HSET', KEYS[3], ARGV[1], ARGV[2])
+end
+""")
+
 # record; -> nothing. Must not bring a removed building's record back.
 COUNT_REJECTED = Script("""
 if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HINCRBY', KEYS[1], 'rejected', 1) end

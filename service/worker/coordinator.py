@@ -14,6 +14,7 @@ from service.settings import Settings
 from service.store import Store, UnavailableError, keys
 from service.tasks import background, cancel, spawn, wait_for_event
 from service.worker.lanes import Lane
+from service.worker.notifier import Notifier
 from service.worker.runner import TURN_SECONDS
 from service.worker.tally import Tally
 from service.worker.tender import Tender, Workshop
@@ -39,6 +40,7 @@ class Worker:
         quick = Lane(patience=2 * TURN_SECONDS, most_threads=4)
         slow = Lane(patience=1.0, most_threads=2)
         self._shop = Workshop(self._name, store, quick, slow, self._tally)
+        self._notifier = Notifier(settings.public_url, store, self._tally)
         self._webhook: Webhook | None = None
         if settings.webhook_url:
             secret = settings.webhook_secret and settings.webhook_secret.get_secret_value()
@@ -134,6 +136,7 @@ class Worker:
         facts = {"building": building_id, "worker": self._name}
         log.info("took a building", extra=facts)
         jobs = [self._webhook.deliver_for(building_id, tender.deliveries)] if self._webhook else []
+        jobs.append(self._notifier.deliver_for(building_id, tender.notices))
         try:
             async with background(*jobs):
                 await tender.run()

@@ -14,6 +14,7 @@ class Tally:
     def __init__(self) -> None:
         self.failures = 0
         self.deliveries = {"sent": 0, "retried": 0, "dropped": 0}
+        self.notifications = dict(self.deliveries)
         self._commits = 0
         self._latency_counts = [0] * (len(_LATENCY_BOUNDS) + 1)
         self._latency_sum = 0.0
@@ -32,6 +33,7 @@ class Tally:
             "commits": self._commits,
             "failures": self.failures,
             "deliveries": self.deliveries,
+            "notifications": self.notifications,
             "cpu_seconds": time.process_time(),
             "latency_bounds": _LATENCY_BOUNDS,
             "latency_counts": self._latency_counts,

@@ -40,7 +40,7 @@ class Tender:
     def __init__(self, building_id: str, shop: Workshop) -> None:
         self._id, self._shop = building_id, shop
         self.renewed = time.monotonic()
-        self.deliveries = asyncio.Event()
+        self.deliveries, self.notices = asyncio.Event(), asyncio.Event()
         self._wake = asyncio.Event()
         self._stop = asyncio.Event()
         self._stop_by = 0.0
@@ -137,7 +137,7 @@ class Tender:
         return waiting
 
     async def _commit(self, journal: Journal) -> int:
-        deliveries = journal.has_deliveries
+        deliveries, notices = journal.has_deliveries, journal.has_notices
         ring = partial(self._shop.store.bells.ring, keys.RESULTS_BELL, self._id)
         while True:
             began = time.monotonic()
@@ -151,6 +151,8 @@ class Tender:
         self.renewed = began
         if deliveries:
             self.deliveries.set()
+        if notices:
+            self.notices.set()
         return waiting
 
     async def _report(self, journal: Journal, error: Exception) -> None:

@@ -3,21 +3,17 @@
 import asyncio
 import hmac
 import logging
-import time
-from itertools import count
 
 import httpx
 
 from service.store import Store, UnavailableError
 from service.store.entries import Entry
+from service.worker.retries import Retries
 from service.worker.tally import Tally
 
 log = logging.getLogger(__name__)
 
 _TIMEOUT_SECONDS = 10
-_LONGEST_PAUSE = 300
-_GIVE_UP_SECONDS = 86400
-_MOST_REFUSALS = 5
 
 
 class Webhook:
@@ -49,21 +45,20 @@ class Webhook:
         if self._secret:
             signature = hmac.digest(self._secret.encode(), delivery.payload, "sha256")
             headers["Swayline-Signature"] = f"sha256={signature.hex()}"
-        refusals = 0
-        for attempt in count():
+        retries = Retries()
+        while True:
             answer = await self._post(delivery.payload, headers)
             if answer in range(200, 300):
                 self._tally.deliveries["sent"] += 1
                 return
             facts = {"building": building_id, "answer": answer}
-            refusals += answer in range(300, 500) and answer not in (408, 429)
-            if refusals == _MOST_REFUSALS or time.time() - delivery.arrived > _GIVE_UP_SECONDS:
+            if (pause := retries.pause_after(answer, delivery.arrived)) is None:
                 self._tally.deliveries["dropped"] += 1
                 log.error("gave up on a webhook delivery", extra=facts)
                 return
             self._tally.deliveries["retried"] += 1
             log.warning("a webhook delivery failed", extra=facts)
-            await asyncio.sleep(min(2**attempt, _LONGEST_PAUSE))
+            await asyncio.sleep(pause)
 
     async def _post(self, body: bytes, headers: dict[str, str]) -> int | str:
         """The status, or the kind of failure: its text could quote a secret in the URL."""

@@ -22,6 +22,7 @@ from estimators.methods import METHODS
 from service.backup import write_backup
 from service.settings import Settings
 from service.store import keys, open_store
+from service.store.destinations import Destination
 from service.store.dump import dump
 from service.store.embedded import embedded_server
 from service.worker.runner import Runner
@@ -136,11 +137,18 @@ async def _take_one_as_a_busy_worker(url):
         await store.fleet.release("latent-force", "writer")
 
 
+async def _add_a_destination(url):
+    """Of no real service, so that opening the fixture can never send anything."""
+    async with open_store(Settings(redis_url=url)) as store:
+        await store.destinations.put("lagged", Destination("desk", "none", "None", ["event"], True))
+
+
 def _leave_work(server, http, url):
     """Some of every kind."""
     wind = streams.in_wind(900)
     Site(server, http, "lagged").post(packet(0, 3)).raise_for_status()
     asyncio.run(_set_one_aside(url))
+    asyncio.run(_add_a_destination(url))
     for name, (_, processed, waiting) in BUILDINGS.items():
         site, early = Site(server, http, name), processed + 20  # too few to reach the next fit
         site.send(processed, early, table=wind).send(early, processed + waiting, table=wind)

@@ -112,7 +112,7 @@ async def read_building(building_id: BuildingId, context: Shared) -> Response:
 
 @router.delete(BUILDING, dependencies=[ADMIN], status_code=204)
 async def remove_building(building_id: BuildingId, context: Shared) -> Response:
-    """Remove a building, with its history and its tokens."""
+    """Remove a building, with its history, tokens and destinations."""
     # The tokens first: they must not open a later building of the same id.
     await context.store.tokens.revoke_for(building_id)
     context.authority.forget()
