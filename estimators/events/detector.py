@@ -1,0 +1,155 @@
+"""Finding earthquakes in a stream of samples, and keeping the samples of each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.events import trigger as kernel
+from estimators.events.results import Shaking
+from estimators.events.settings import DEFAULT_TRIGGER
+from estimators.spec import Setup
+from estimators.state import State, StateError, branch
+
+FORMAT = 1
+LEAD_IN = 60.0  # s kept before the shaking
+QUIET = 30.0  # s without shaking that close an event
+LONGEST = 300.0  # s
+_CHUNK = 2.0  # s of samples that are sealed together
+_MOST_VALUES = 8_000_000  # in one event; at high rates all three spans shrink to keep within it
+
+
+class EventDetector:
+    """Samples are (rows, sensors) in SI units, and may hold NaN, offsets and spikes."""
+
+    def __init__(self, setup: Setup, trigger: float = DEFAULT_TRIGGER) -> None:
+        self._rate, self._trigger, self._width = (
+            setup.sample_rate,
+            float(trigger),
+            len(setup.sensors),
+        )
+        columns = [c for c in setup.horizontal if setup.sensors[c].quantity == "acceleration"]
+        # The channels of one instrument share a place, and one knock moves them all.
+        spots = [
+            (s.floor, *(s.position or (0, 0))) for s in map(setup.sensors.__getitem__, columns)
+        ]
+        self._columns = np.array(columns, dtype=np.int64)
+        self._places = np.array(
+            [(spots.index(s) + 1) * (1 if s[0] else -1) for s in spots], np.int64
+        )
+        rows = min(self._rate, _MOST_VALUES / self._width / (LEAD_IN + LONGEST))
+        self._lead, self._quiet, self._longest, self._chunk = (
+            max(round(seconds * rows), 16) for seconds in (LEAD_IN, QUIET, LONGEST, _CHUNK)
+        )
+        self._count = 0  # samples fed or skipped
+        self._state: Array = np.zeros((len(kernel.ROWS), len(columns)))
+        self._counts: Array = np.zeros(len(kernel.COUNTS))
+        self._sealed: State = {}  # full chunks, oldest first, named for their first sample
+        self._recent, self._filled = np.zeros((self._chunk, self._width)), 0
+
+    @property
+    def shaking(self) -> bool:
+        """From the trigger until the event is handed over."""
+        return bool(self._counts[kernel.OPEN])
+
+    @property
+    def start(self) -> int | None:
+        """The index of the open event's first sample of shaking."""
+        return self._count - int(self._counts[kernel.SINCE_START]) if self.shaking else None
+
+    def advance(self, samples: Array) -> list[Shaking]:
+        """The events that these samples close."""
+        samples = np.ascontiguousarray(samples, dtype=np.float64)
+        if samples.shape[1:] != (self._width,):
+            raise ValueError(f"samples must have a column for each of {self._width} sensors")
+        closed = []
+        while len(samples):
+            was_open = self.shaking
+            used = kernel.watch(
+                samples,
+                self._columns,
+                self._places,
+                self._state,
+                self._counts,
+                self._rate,
+                self._trigger,
+                self._quiet,
+                self._longest,
+            )
+            self._keep(samples[:used])
+            samples = samples[used:]
+            if was_open and not self.shaking:
+                ended = self._counts[kernel.SINCE_ACTIVE] >= self._quiet
+                closed.append(self._event("quiet" if ended else "duration"))
+                self._counts[kernel.SINCE_START] = 0
+            self._drop_old()
+        return closed
+
+    def skip(self, count: int) -> list[Shaking]:
+        """Pass over a gap of `count` samples. It closes an open event."""
+        if count <= 0:
+            return []
+        # A triggered record ends in a gap too, once its shaking is over.
+        cut_short = self._counts[kernel.SINCE_ACTIVE] < self._rate
+        closed = [self._event("gap" if cut_short else "finish")] if self.shaking else []
+        self._count += count
+        self._forget()
+        return closed
+
+    def finish(self) -> list[Shaking]:
+        """At the end of a record: close an open event."""
+        closed = [self._event("finish")] if self.shaking else []
+        self._forget()
+        return closed
+
+    def save(self) -> State:
+        state: State = {"format": np.array(FORMAT), "count": np.array(self._count)}
+        state |= dict(zip(kernel.ROWS, self._state.copy(), strict=True))
+        state |= {name: np.array(v) for name, v in zip(kernel.COUNTS, self._counts, strict=True)}
+        return state | self._sealed | {"recent": self._recent[: self._filled].copy()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        try:
+            if state["format"] != FORMAT:
+                raise StateError(f"the event detector's state has format {state['format']}")
+            rows = np.array([state[name] for name in kernel.ROWS], dtype=np.float64)
+            counts = np.array([state[name] for name in kernel.COUNTS], dtype=np.float64)
+            count, recent = int(state["count"]), state["recent"]
+        except KeyError as error:
+            raise StateError(f"the event detector's state lacks {error}") from None
+        if rows.shape != self._state.shape or recent.shape[1] != self._width:
+            raise StateError("the event detector's state is of other sensors")
+        if len(recent) >= self._chunk:
+            raise StateError("the event detector's state is of another sample rate")
+        self._state, self._counts, self._count, self._filled = rows, counts, count, len(recent)
+        self._recent[: len(recent)] = recent
+        names = [f"chunk/{first}" for first in sorted(branch("chunk", state), key=int)]
+        self._sealed = {name: state[name] for name in names}
+
+    def _forget(self) -> None:
+        self._state[:] = self._counts[:] = 0
+        self._sealed, self._filled = {}, 0
+
+    def _keep(self, samples: Array) -> None:
+        while len(samples):
+            part, samples = np.split(samples, [self._chunk - self._filled])
+            self._recent[self._filled : self._filled + len(part)] = part
+            self._filled, self._count = self._filled + len(part), self._count + len(part)
+            if self._filled == self._chunk:
+                self._sealed[f"chunk/{self._count - self._chunk}"] = self._recent.copy()
+                self._filled = 0
+
+    def _drop_old(self) -> None:
+        since = int(self._counts[kernel.SINCE_START])
+        needed = self._lead + (since if self.shaking else min(since, self._quiet))
+        while (len(self._sealed) - 1) * self._chunk + self._filled >= needed:
+            del self._sealed[next(iter(self._sealed))]
+
+    def _event(self, closed_by: str) -> Shaking:
+        since = int(self._counts[kernel.SINCE_START])
+        samples = np.vstack([*self._sealed.values(), self._recent[: self._filled]])
+        samples = samples[-(since + self._lead) :]
+        end = self._count - int(self._counts[kernel.SINCE_ACTIVE])
+        return Shaking(samples, self._count - len(samples), self._count - since, end, closed_by)
