@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from estimators.arrays import Array
 from estimators.dynamics import Dynamics
+from estimators.events.settings import DEFAULT_TRIGGER
 from estimators.modes import Modes
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.spec import Setup
@@ -40,6 +41,8 @@ class Estimator(ABC):
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.samples_seen = 0  # includes skipped samples
+        # The ground's acceleration that starts an earthquake, m/s². It may be changed at any time.
+        self.trigger = DEFAULT_TRIGGER
 
     @cached_property
     def _mode_tracker(self) -> "ModeTracker":
@@ -86,6 +89,10 @@ class Estimator(ABC):
     def relearn(self) -> None:
         """Discard what the samples so far taught, because some of them proved to be wrong."""
         self._mode_tracker.reset()
+
+    def restart_modes(self) -> None:
+        """The structure may just have changed: track its modes from the next samples only."""
+        self._mode_tracker.restart()
 
     @property
     @abstractmethod

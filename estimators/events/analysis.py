@@ -29,7 +29,7 @@ _LEAST_SAMPLES = 16
 _MARGIN = 10.0  # s of the lead-in that are integrated with the event
 _POOR_FIT = 0.5
 _CUT_SHORT = {
-    "gap": "A gap in the samples closed this event, so later shaking is not in it.",
+    "gap": "The samples stop during the shaking, so the peaks may be too low.",
     "duration": "The shaking outlasted the longest event, and the rest is not in this one.",
 }
 
@@ -41,24 +41,26 @@ def analyse(
     learned: bool = False,
     limits: DriftLimits | None = None,
     origin: float = 0.0,
+    ranges: Array | None = None,
 ) -> Event:
     """`shaking` comes from the detector, or is a whole record, (samples, sensors), in SI units.
 
     `dynamics` is the model from before the event, by default the described one, and `learned`
     says whether the data had shaped it. Sample i is at the time `origin + i / sample_rate`.
+    `ranges` is (sensors,): the size at which each clips, where that is known.
     """
     if not isinstance(shaking, Shaking):
         shaking = Shaking(np.asarray(shaking, dtype=np.float64), 0, 0, len(shaking))
     if shaking.samples.shape[1:] != (len(setup.sensors),):
         raise ValueError(f"samples must have a column for each of {len(setup.sensors)} sensors")
     rate, dynamics = setup.sample_rate, dynamics or setup.dynamics
-    event = _unknown(setup, origin + shaking.start / rate, origin + shaking.end / rate, limits)
+    event = unknown_event(setup, shaking, limits, origin)
     notes = [_CUT_SHORT[shaking.closed_by]] if shaking.closed_by in _CUT_SHORT else []
     if len(shaking.samples) < _LEAST_SAMPLES:
         return replace(event, notes=(*notes, "The event has too few samples to be analysed."))
     lead = shaking.start - shaking.first
     cut = max(lead - round(max(_MARGIN, 5 / dynamics.frequencies[0]) * rate), 0)
-    channels = prepare(setup, shaking.samples[cut:], lead - cut)
+    channels = prepare(setup, shaking.samples[cut:], lead - cut, ranges)
     event = with_ground(replace(event, notes=(*notes, *channels.notes)), channels)
     if not len(channels.columns):
         return _noted(event, "No floor's sensor recorded the event, so its drifts are unknown.")
@@ -88,7 +90,10 @@ def _noted(event: Event, *notes: str) -> Event:
     return replace(event, notes=(*event.notes, *notes))
 
 
-def _unknown(setup: Setup, start: float, end: float, limits: DriftLimits | None) -> Event:
+def unknown_event(
+    setup: Setup, shaking: Shaking, limits: DriftLimits | None, origin: float
+) -> Event:
+    """The report of an event of which only the times are known."""
     spatial, floors = setup.structure.axes > 1, setup.structure.floors
     axes, ways = ((3,), (2,)) if spatial else ((), ())
     by_floor, by_storey, empty = (
@@ -97,8 +102,8 @@ def _unknown(setup: Setup, start: float, end: float, limits: DriftLimits | None)
         np.zeros(0),
     )
     return Event(
-        start=start,
-        end=end,
+        start=origin + shaking.start / setup.sample_rate,
+        end=origin + shaking.end / setup.sample_rate,
         peak_ground_acceleration=None,
         peak_drift_ratio=by_floor,
         peak_drift_ratio_std=by_floor,

@@ -48,7 +48,7 @@ class Channels:
         return known
 
 
-def prepare(setup: Setup, samples: Array, lead: int) -> Channels:
+def prepare(setup: Setup, samples: Array, lead: int, ranges: Array | None = None) -> Channels:
     """`samples` is (samples, sensors), and the first `lead` of them precede the shaking."""
     sensors, axes = setup.sensors, setup.structure.axes
     orders, reads = derivative_orders(sensors), sensor_axes(sensors, axes)[:, : min(axes, 2)]
@@ -72,7 +72,8 @@ def prepare(setup: Setup, samples: Array, lead: int) -> Channels:
         used.append(column)
         if lost[column] > 0.002:
             notes.append(f"{name} has gaps in {lost[column]:.1%} of the shaking.")
-        if clipped := _is_clipped(values[:, column]):
+        limit = np.inf if ranges is None else ranges[column] * (1 - 1e-9)
+        if clipped := _is_clipped(values[:, column]) or (abs(samples[:, column]) >= limit).any():
             notes.append(f"{name} seems to have clipped, so the peaks may be too low.")
         impaired |= clipped or lost[column] > 0.02
     on_ground = [column for column in used if sensors[column].floor == 0]

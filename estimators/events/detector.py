@@ -25,7 +25,7 @@ class EventDetector:
     """Samples are (rows, sensors) in SI units, and may hold NaN, offsets and spikes."""
 
     def __init__(self, setup: Setup, trigger: float = DEFAULT_TRIGGER) -> None:
-        self._rate, self._trigger, self._width = (
+        self._rate, self.level, self._width = (
             setup.sample_rate,
             float(trigger),
             len(setup.sensors),
@@ -50,6 +50,11 @@ class EventDetector:
         self._recent, self._filled = np.zeros((self._chunk, self._width)), 0
 
     @property
+    def count(self) -> int:
+        """The index of the next sample."""
+        return self._count
+
+    @property
     def shaking(self) -> bool:
         """From the trigger until the event is handed over."""
         return bool(self._counts[kernel.OPEN])
@@ -66,37 +71,51 @@ class EventDetector:
             raise ValueError(f"samples must have a column for each of {self._width} sensors")
         closed = []
         while len(samples):
-            was_open = self.shaking
-            used = kernel.watch(
-                samples,
-                self._columns,
-                self._places,
-                self._state,
-                self._counts,
-                self._rate,
-                self._trigger,
-                self._quiet,
-                self._longest,
-            )
-            self._keep(samples[:used])
+            used, shaking = self.step(samples)
             samples = samples[used:]
-            if was_open and not self.shaking:
-                ended = self._counts[kernel.SINCE_ACTIVE] >= self._quiet
-                closed.append(self._event("quiet" if ended else "duration"))
-                self._counts[kernel.SINCE_START] = 0
-            self._drop_old()
+            closed += [shaking] if shaking else []
         return closed
+
+    def step(self, samples: Array) -> tuple[int, Shaking | None]:
+        """Advance until an event opens or closes. Returns the samples used, and the closed one."""
+        was_open, closed = self.shaking, None
+        used = kernel.watch(
+            samples,
+            self._columns,
+            self._places,
+            self._state,
+            self._counts,
+            self._rate,
+            self.level,
+            self._quiet,
+            self._longest,
+        )
+        self._keep(samples[:used])
+        if was_open and not self.shaking:
+            ended = self._counts[kernel.SINCE_ACTIVE] >= self._quiet
+            closed = self._event("quiet" if ended else "duration")
+            self._counts[kernel.SINCE_START] = 0
+        self._drop_old()
+        return used, closed
+
+    def so_far(self) -> Shaking | None:
+        """The open event, as a gap would close it now. Changes nothing."""
+        # A triggered record ends in a gap too, once its shaking is over.
+        cut_short = self._counts[kernel.SINCE_ACTIVE] < self._rate
+        return self._event("gap" if cut_short else "finish") if self.shaking else None
 
     def skip(self, count: int) -> list[Shaking]:
         """Pass over a gap of `count` samples. It closes an open event."""
         if count <= 0:
             return []
-        # A triggered record ends in a gap too, once its shaking is over.
-        cut_short = self._counts[kernel.SINCE_ACTIVE] < self._rate
-        closed = [self._event("gap" if cut_short else "finish")] if self.shaking else []
-        self._count += count
+        closed = self.so_far()
+        self.start_at(self._count + count)
+        return [closed] if closed else []
+
+    def start_at(self, index: int) -> None:
+        """Begin afresh, with `index` as that of the next sample. An open event is dropped."""
+        self._count = index
         self._forget()
-        return closed
 
     def finish(self) -> list[Shaking]:
         """At the end of a record: close an open event."""
@@ -134,7 +153,8 @@ class EventDetector:
 
     def _keep(self, samples: Array) -> None:
         while len(samples):
-            part, samples = np.split(samples, [self._chunk - self._filled])
+            room = self._chunk - self._filled
+            part, samples = samples[:room], samples[room:]
             self._recent[self._filled : self._filled + len(part)] = part
             self._filled, self._count = self._filled + len(part), self._count + len(part)
             if self._filled == self._chunk:
