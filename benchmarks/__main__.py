@@ -11,6 +11,7 @@ BENCHMARKS = {
     "pipeline": ["pipeline"],
     "methods": ["methods"],
     "modes": ["modes"],
+    "damage": ["damage"],
     "startup": ["service.startup"],
     "latency": ["service.latency"],
     "fanout": ["service.fanout"],

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from estimators.arrays import Array
 from estimators.base import Estimator
 from estimators.dynamics import Dynamics
-from estimators.modes import Modes
+from estimators.modes import Mode, Modes
 from estimators.results import Diagnostics, Estimates, Parameters, Progress, Spectra
 from estimators.spec import Setup
 from estimators.state import State
@@ -95,6 +95,11 @@ class HorizontalOnly(Estimator):
 
     def _widened_modes(self, found: Modes) -> Modes:
         if found is not self._modes[0]:
-            modes = tuple(replace(mode, shape=self._widened(mode.shape)) for mode in found.modes)
-            self._modes = found, replace(found, modes=modes)
+            modes = tuple(map(self._widened_mode, found.modes))
+            new = tuple(replace(s, mode=self._widened_mode(s.mode)) for s in found.sightings)
+            self._modes = found, replace(found, modes=modes, sightings=new)
         return self._modes[1]
+
+    def _widened_mode(self, mode: Mode) -> Mode:
+        stds = None if mode.shape_stds is None else self._widened(mode.shape_stds)
+        return replace(mode, shape=self._widened(mode.shape), shape_stds=stds)

@@ -1,5 +1,5 @@
 """Operational modal analysis: modes and harmonics read from the samples, with no model."""
 
-from estimators.modes.results import Mode, Modes, Stabilisation
+from estimators.modes.results import Mode, Modes, Sighting, Stabilisation
 
-__all__ = ["Mode", "Modes", "Stabilisation"]
+__all__ = ["Mode", "Modes", "Sighting", "Stabilisation"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.modes import spectrum
+from estimators.modes.latest import Latest, latest
 from estimators.modes.sensors import Layout
 from estimators.modes.shapes import displacements, likeness
 from estimators.modes.stabilisation import MOST_DAMPING, stabilise
@@ -36,6 +37,8 @@ class Candidate:
     shape: Array  # (columns,), m rms; NaN where it is not known
     shape_std: Array
     clear: bool  # beyond doubt, so that it needs no second sighting
+    span: float = 1.0  # the share of the window that it rests on
+    latest: "Candidate | None" = None  # from the rows that are new
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,13 @@ class Analysis:
         )
 
 
-def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0) -> Analysis | None:
+def analyse(
+    raw: Array, rate: float, top: float, layout: Layout, stale: int = 0, new: int = 0
+) -> Analysis | None:
     """From (rows, columns) at `rate` Hz, up to `top` cycles a row. None if it is mostly gaps.
 
-    The first `stale` rows are from before a long gap, and count for less.
+    The first `stale` rows are from before a long gap, and count for less. The last `new` ones
+    have not been analysed before.
     """
     window = prepare(raw)
     if window is None or layout.on_ground[window.columns].all():
@@ -73,7 +79,7 @@ def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0)
     tones = spectrum.lines(window, top, spectrum.LEAST_DAMPING)
     plain = Analysis(harmonics=tones * rate, spectrum=values, at_noise=at_noise and not len(tones))
     try:
-        found = _identify(spectrum.without(window, tones), rate, top, layout, plain)
+        found = _identify(spectrum.without(window, tones), rate, top, layout, plain, new)
     except np.linalg.LinAlgError:  # samples without any noise can leave a singular model
         return plain
     doubt = DAILY_CHANGE * window.weight[:stale].sum() / window.weight.sum()
@@ -84,7 +90,9 @@ def analyse(raw: Array, rate: float, top: float, layout: Layout, stale: int = 0)
     return replace(found, candidates=widened)
 
 
-def _identify(window: Window, rate: float, top: float, layout: Layout, plain: Analysis) -> Analysis:
+def _identify(
+    window: Window, rate: float, top: float, layout: Layout, plain: Analysis, new: int
+) -> Analysis:
     rows = window.weight.sum() ** 2 / (window.weight @ window.weight)
     past = int(np.clip(rows / 12, 20, _PAST))
     reduced = window.samples @ principal(window, int(np.clip(past // 8, 3, _CHANNELS)))
@@ -142,15 +150,19 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     octave = (abs(frequency[:, None] / frequency - 2) < 0.02) & (found.kurtosis > 3)
     sound &= ~(octave.any(axis=1) & (found.kurtosis > 6))
     damping = np.maximum(damping, least / 2)
-    candidates = {}
+    candidates, span = {}, min(new / len(window.samples), 1)
     for k in np.flatnonzero(sound):
         shape = displacements(found.shapes[:, :, k], poles[k], window, rate, layout)
         if shape is not None:
             hertz = frequency[k] * rate
             clear = found.coherence[k] > max(0.7, model.chance**0.5) and damping[k] > 2 * least[k]
-            candidates[k] = Candidate(
+            whole = Candidate(
                 hertz, hertz * frequency_std[k], damping[k], damping_std[k], *shape, bool(clear)
             )
+            part = latest(span, found.share[:, k], found.shift[:, k], found.shapes[:, :, k])
+            if part and (shape := displacements(part.shapes, poles[k], window, rate, layout)):
+                whole = replace(whole, latest=_part(whole, part, shape[0]))
+            candidates[k] = whole
     if not candidates:
         return replace(plain, harmonics=harmonics)
     kept = np.array(list(candidates))
@@ -164,13 +176,24 @@ def _identify(window: Window, rate: float, top: float, layout: Layout, plain: An
     sighted = replace(found, shift=found.shift[:, kept], share=found.share[:, kept])
     # A weak pole's parts scatter too unevenly to show a shift.
     limit = np.where(found.coherence > 0.5, least, 1)
-    part = change(sighted, limit[kept], alike)
+    first = change(sighted, limit[kept], alike)
     return replace(
         plain,
         candidates=_distinct([candidates[k] for k in kept], alike),
         harmonics=harmonics,
         at_noise=False,
-        changed=part * len(window.samples) // PARTS,
+        changed=first * len(window.samples) // PARTS,
+    )
+
+
+def _part(whole: Candidate, part: Latest, shape: Array) -> Candidate:
+    return replace(
+        whole,
+        frequency=whole.frequency * (1 + part.shift),
+        frequency_std=whole.frequency_std / part.share**0.5,
+        shape=shape * (part.share / part.span) ** 0.5,
+        shape_std=whole.shape_std / part.span**0.5,
+        span=part.span,
     )
 
 

@@ -25,6 +25,14 @@ class Mode:
 
 
 @dataclass(frozen=True, eq=False)
+class Sighting:
+    """A mode in the latest `seconds` alone. Its errors are independent of earlier sightings'."""
+
+    mode: Mode
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
 class Stabilisation:
     """The poles of each model order, and the singular-value spectrum to draw them over."""
 
@@ -46,3 +54,5 @@ class Modes:
     seconds: float = 0.0  # of samples that the estimate rests on
     at_noise: bool = False  # no floor sensor's motion stands above its own noise
     stabilisation: Stabilisation | None = None
+    # What is new since the last `Modes`, for sequential tests. Only in `Progress.modes`.
+    sightings: tuple[Sighting, ...] = ()

@@ -8,16 +8,21 @@ from estimators.modes.window import MIN_ROWS
 # numbers, so that a record of whole minutes is published at its end.
 _EARLY = (5, 10, 20, 30, 45, 60, 90, 120, 180, 240, 300)
 INTERVAL = 120
+# For a stiff structure it is halved, down to so many periods of the first mode or so many seconds.
+_PERIODS, _SHORTEST = 300, 15
 _ENOUGH_ROWS = 1024  # with fewer since a long gap, those from before it still help
 
 
-def next_due(age: int, rate: float) -> int:
+def next_due(age: int, rate: float, tracks: Tracks | None = None) -> int:
     """The first count of samples after `age` at which to analyse."""
-    interval = max(round(INTERVAL * rate), 16)
+    seconds, main = float(INTERVAL), tracks.main if tracks else []
+    while main and seconds > _SHORTEST and seconds * main[0].frequency > 2 * _PERIODS:
+        seconds /= 2
+    interval = max(round(seconds * rate), 16)
     early = (round(seconds * rate) for seconds in _EARLY)
-    return next(
-        (due for due in early if due > max(age, MIN_ROWS)), (age // interval + 1) * interval
-    )
+    regular = (age // interval + 1) * interval
+    due = next((due for due in early if due > max(age, MIN_ROWS)), regular)
+    return min(due, regular) if seconds < INTERVAL else due
 
 
 def window_length(band: Band) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.modes.analysis import DAILY_CHANGE, Candidate
-from estimators.modes.results import Mode
+from estimators.modes.results import Mode, Sighting
 from estimators.modes.uncertainty import WANDER
 
 MEMORY = 1800.0  # s
@@ -25,6 +25,7 @@ class Track:
     misses: int
     sightings: Array  # (n, 6), as in SIGHTING, with times in s; the latest first
     shapes: Array  # (n, 2, columns): each sighting's rms displacements, and their stds
+    unreported: tuple[Candidate, float] | None = None  # and its seconds; taken at once, not saved
 
     @property
     def listed(self) -> bool:
@@ -43,6 +44,8 @@ class Track:
 
     def add(self, seen: Candidate, start: float, end: float) -> None:
         """Earlier sightings go when they are too old, are contained in this one, or disagree."""
+        new = seen.latest if self.hits >= 2 else seen  # nothing of an unlisted mode was reported
+        self.unreported = (new, new.span * (end - start)) if new else None
         row = [start, end, seen.frequency, seen.frequency_std, seen.damping, seen.damping_std]
         starts, _, frequency, std = self.sightings.T[:4]
         agree = abs(frequency - seen.frequency) < 4 * np.hypot(std, seen.frequency_std)
@@ -50,6 +53,20 @@ class Track:
         kept &= starts < start - 0.05 * (end - start)
         self.sightings = np.vstack([row, self.sightings[kept]])
         self.shapes = np.concatenate([[[seen.shape, seen.shape_std]], self.shapes[kept]])
+
+    def take_sighting(self, sensors: Array, count: int) -> Sighting | None:
+        if self.unreported is None:
+            return None
+        (seen, seconds), self.unreported = self.unreported, None
+        shape, std = np.full((2, count), np.nan)
+        shape[sensors], std[sensors] = seen.shape, seen.shape_std
+        if not np.isfinite(shape + std).any():
+            return None
+        largest = shape[np.nanargmax(abs(shape))]
+        std /= abs(largest)
+        values = seen.frequency, seen.frequency_std, seen.damping, seen.damping_std
+        rms = float(np.sqrt(np.nanmean(std**2)))
+        return Sighting(Mode(self.id, *values, shape / largest, rms, abs(largest), std), seconds)
 
     def pooled(self, now: float, sensors: Array, count: int) -> Mode:
         """Each sighting counts for the part of its window that no later one covers."""

@@ -88,7 +88,7 @@ class ModeTracker:
         if self.due:
             return None
         self._flush()
-        self._next = next_due(self._age, self._rate)
+        self._next = next_due(self._age, self._rate, self._tracks)
         return self._publish()
 
     def skip(self, count: int) -> None:
@@ -140,7 +140,8 @@ class ModeTracker:
         band = self._bands[number]
         rate, top = self._rate / band.step, HIGH if number else 0.47
         stale = max(0, length - (band.rows - band.resumed))
-        return analyse(band.window(length), rate, top, self._layout, stale) or Analysis()
+        new = self._new_rows[number]
+        return analyse(band.window(length), rate, top, self._layout, stale, new) or Analysis()
 
     def _analyse(self, number: int) -> float:
         """Returns for how many seconds the structure has been different; infinite if it is not."""
@@ -178,6 +179,7 @@ class ModeTracker:
         return bool(chosen)
 
     def _publish(self) -> Modes | None:
+        self._new_rows = [band.rows - band.analysed for band in self._bands]
         if not self._analyse_chosen():
             return None
         now, sensors = self._count / self._rate, self._layout.sensors
@@ -187,7 +189,9 @@ class ModeTracker:
         held = max(band.length * band.step for band in self._bands) / self._rate
         self.modes = report(self._count - 1, found, bands, self._floors, held)
         self._learned = None
-        return self.modes
+        new = [track.take_sighting(sensors, self._sensors) for track in self._tracks.all]
+        ids = {mode.id for mode in self.modes.modes}
+        return replace(self.modes, sightings=tuple(s for s in new if s and s.mode.id in ids))
 
     def save(self, prefix: str = "") -> State:
         """Only the open piece and the clocks are new each time."""

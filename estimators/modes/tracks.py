@@ -145,7 +145,9 @@ class Tracks:
         self.all = []
         for k, part in enumerate(map(slice, ends - state["sightings"], ends)):
             counts = {name: int(state[name][k]) for name in _COUNTS}
-            self.all.append(Track(**counts, sightings=rows[part], shapes=state["shapes"][part]))
+            self.all.append(
+                Track(**counts, unreported=None, sightings=rows[part], shapes=state["shapes"][part])
+            )
 
 
 def _overlap(track: Track, seen: Candidate) -> bool:

@@ -113,6 +113,7 @@ class Status(Summary):
     model: dict[str, Any] | None
     stream: dict[str, Any] | None
     baseline: dict[str, Any] | None
+    watch: dict[str, Any] | None
     limits: dict[str, Any] | None
     usable: dict[Literal["modes", "motion", "loads", "stiffness"], bool | None] | None
     masses_assumed: bool | None
@@ -138,6 +139,7 @@ class ModeRow(BaseModel):
     seconds: float = Field(description="Of samples that the estimate rests on")
     at_noise: bool
     modes: list[Mode]
+    watch: dict[str, Any] | None = Field(description="The new samples' modes beside the normal")
     harmonics: list[float]
 
 
@@ -146,6 +148,7 @@ class ModeBlock(BaseModel):
     seconds: list[float]
     at_noise: list[bool]
     modes: list[list[Mode]]
+    watch: list[dict[str, Any] | None]
     harmonics: list[list[float]]
     next: Number
 

@@ -18,6 +18,7 @@ _FROM_THE_PIPELINE = (
     "model",
     "stream",
     "baseline",
+    "watch",
     "limits",
     "usable",
     "masses_assumed",

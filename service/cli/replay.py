@@ -45,6 +45,7 @@ def _findings(summary: dict[str, Any]) -> Iterator[str]:
         yield "The static load is not observed: loads and displacements are the dynamic part only."
     if not summary["converged"]:
         yield "The parameters have not converged."
+    yield from summary["watch"]["warnings"]
     yield from summary["model"]["warnings"] + summary["stream"]["warnings"]
     for name, sensor in summary["sensors"].items():
         if sensor["status"] != "ok":

@@ -8,16 +8,16 @@ import numpy as np
 
 from estimators import State
 from estimators.arrays import Array
-from estimators.state import branch, nest
+from estimators.damage import Comparison
+from estimators.modes import Modes
 from service.building import Building
+from service.pipeline.damage import DamageWatch, message
 from service.pipeline.motion import MotionWatch
 from service.pipeline.results import Alarm, AlarmKind, Block, ParameterRow
 from service.pipeline.schedule import allowed_silence
 from service.pipeline.stiffness import StiffnessWatch
 
-_YOUNG_BASELINE = 600.0  # seconds
 _SILENT = "sensor-gateway"
-_DIRECTIONS = {None: "", "x": " along x", "y": " along y", "rotation": " in torsion"}
 _FAULTS = {
     "dead": "sends nothing",
     "stuck": "is stuck on one value",
@@ -37,11 +37,13 @@ class Alarms:
     def __init__(self, building: Building, epoch: int = 0) -> None:
         self.open: dict[str, Alarm] = {}  # by kind and subject
         self.motion = MotionWatch(building)
-        self.stiffness = StiffnessWatch(building.alarms.stiffness or 0.04, building.structure.axes)
+        self.damage = DamageWatch(building)
         self.epoch = epoch  # changes of the building so far: one instant may see several alarms
         self._building = building
-        self._baseline_from: float | None = None
-        self._losses: dict[str, dict[str, Any]] = {}  # kept while that alarm is turned off
+
+    @property
+    def stiffness(self) -> StiffnessWatch:
+        return self.damage.rows
 
     @property
     def silent(self) -> bool:
@@ -52,12 +54,12 @@ class Alarms:
         self._building, limits = building, building.alarms
         self.epoch += 1
         self.motion.configure(building)
-        self.stiffness.limit = limits.stiffness or self.stiffness.limit
+        self.damage.configure(building)
         events = self._match_losses(time) + self.on_faults(faults, time)
         for subject, limit in enumerate(self.motion.limits):
             if limit is None:
                 events += self._clear_motion(subject, time, self.motion.drop(subject))
-        return events + (self.on_data(time) if limits.silence is None else [])
+        return events + (self._clear(_SILENT, time) if limits.silence is None else [])
 
     def on_estimates(self, block: Block, first: int) -> list[Alarm]:
         events = []
@@ -87,33 +89,33 @@ class Alarms:
         return events
 
     def on_parameters(self, row: ParameterRow) -> list[Alarm]:
-        for change in self.stiffness.update(row.parameters):
-            key = f"stiffness-{change.storey}" if change.storey else f"stiffness-mode{change.mode}"
-            key += f"-{change.direction}" if change.direction else ""
-            if change.raised:
-                self._losses[key] = {"storey": change.storey, "mode": change.mode}
-                self._losses[key] |= {"direction": change.direction, "value": float(change.loss)}
-            else:
-                self._losses.pop(key, None)
-        if self._baseline_from is None and self.stiffness.baseline is not None:
-            self._baseline_from = row.time
+        self.damage.on_parameters(row)
         return self._match_losses(row.time)
+
+    def on_modes(self, time: float, modes: Modes) -> tuple[list[Alarm], Comparison | None]:
+        """Also returns how the modes compare with what is normal."""
+        comparison = self.damage.on_modes(time, modes)
+        return self._match_losses(time), comparison
+
+    def on_shaking(self, start: float, end: float | None) -> list[Alarm]:
+        """Call when an earthquake begins, with no `end`, and again when it is over."""
+        self.damage.monitor.shake(start, end)
+        return []
 
     def on_bad_samples(self, time: float) -> list[Alarm]:
         """Recent samples have proved wrong. A baseline that may rest on them is learned again."""
-        young = self._baseline_from is not None and time - self._baseline_from < _YOUNG_BASELINE
-        return self.reset_baseline(time) if young else []
+        return self.reset_baseline(time) if self.damage.is_young(time) else []
 
     def reset_baseline(self, time: float) -> list[Alarm]:
-        self.stiffness.reset()
-        self._losses, self._baseline_from = {}, None
+        self.damage.reset(time)
         return self._match_losses(time)
 
     def take_stiffness(self, other: "Alarms") -> None:
         """Take over the baseline and the open stiffness alarms."""
-        self.stiffness, self._losses = other.stiffness, other._losses
-        self._baseline_from = other._baseline_from
-        self.open |= {key: other.open.pop(key) for key in self._losses if key in other.open}
+        self.damage, monitor = other.damage, other.damage.monitor
+        monitor.forget_ids()
+        monitor.end_shaking()  # nothing is left to report its end
+        self.open |= {key: other.open.pop(key) for key in self.damage.losses if key in other.open}
 
     def on_faults(self, faults: Sequence[str], time: float) -> list[Alarm]:
         """`faults` has "ok" or the fault for each sensor."""
@@ -138,6 +140,8 @@ class Alarms:
         ]
 
     def on_data(self, time: float) -> list[Alarm]:
+        if self.damage.started is None:
+            self.damage.started = time
         return self._clear(_SILENT, time)
 
     def clear_all(self, time: float) -> list[Alarm]:
@@ -149,44 +153,39 @@ class Alarms:
     def save(self) -> tuple[dict[str, Any], State]:
         description = {
             "open": self.open,
-            "losses": self._losses,
-            "baseline_from": self._baseline_from,
             "epoch": self.epoch,
             "frequency": self.motion.frequency,
             "blind": self.motion.blind,
         }
-        arrays = {"motion": self.motion.table.copy(), **nest("stiffness", self.stiffness.save())}
-        return description, arrays
+        damage, arrays = self.damage.save()
+        return description | damage, arrays | {"motion": self.motion.table.copy()}
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
         self.open = {key: Alarm(**fields) for key, fields in saved["open"].items()}
         for key, alarm in self.open.items():
             if alarm.kind == "stiffness" and alarm.storey and not alarm.storeys:  # from 0.2.0
                 self.open[key] = replace(alarm, storeys=[alarm.storey] * 2)
-        self._losses, self.epoch = saved["losses"], saved["epoch"]
-        self._baseline_from = saved["baseline_from"]
+        self.epoch = saved["epoch"]
         motion = self.motion
         motion.table = np.array(state["motion"])
         motion.frequency, motion.blind = saved["frequency"], saved["blind"]
-        self.stiffness.restore(branch("stiffness", state))
+        self.damage.restore(saved, state)
 
     def _motion_key(self, subject: int) -> str:
         return "comfort" if subject == self._building.structure.floors else f"drift-{subject + 1}"
 
     def _match_losses(self, time: float) -> list[Alarm]:
         limit = self._building.alarms.stiffness
-        wanted = self._losses if limit else {}
+        wanted = self.damage.distinct(self.open) if limit else {}
         ended = [
             k for k, alarm in self.open.items() if alarm.kind == "stiffness" and k not in wanted
         ]
         events = [alarm for key in ended for alarm in self._clear(key, time)]
         for key, loss in wanted.items():
             if key not in self.open:
-                where = f"Storey {loss['storey']}" if loss["storey"] else f"Mode {loss['mode']}"
-                text = f"{where} has lost about {loss['value']:.0%} of its stiffness"
-                text += _DIRECTIONS[loss.get("direction")]
-                details = {"limit": limit, "storeys": loss["storey"] and [loss["storey"]] * 2}
-                events.append(self._raise(key, "stiffness", time, text, **details, **loss))
+                events.append(
+                    self._raise(key, "stiffness", time, message(loss), limit=limit, **loss)
+                )
         return events
 
     def _raise(self, key: str, kind: AlarmKind, time: float, text: str, **details: Any) -> Alarm:

@@ -116,10 +116,14 @@ class Chain:
         # Unless a lag holds them back, the estimates are of these very rows.
         prompt = estimates.first + len(cleaned) == self.estimator.samples_seen
         self._publish(estimates, grid, results, time[: len(estimates)].copy() if prompt else None)
-        for parameters in progress.parameters:
-            self._publish_parameters(parameters, grid, results)
-        for modes in progress.modes:
-            self._publish_modes(modes, grid, results)
+        self.alarms.damage.on_readings(time[: len(cleaned)], readings)
+        # In the order of their samples, since either may find a loss first.
+        news: list[Parameters | Modes] = [*progress.parameters, *progress.modes]
+        for found in sorted(news, key=lambda found: found.sample):
+            if isinstance(found, Modes):
+                self._publish_modes(found, grid, results)
+            else:
+                self._publish_parameters(found, grid, results)
         if eventful:
             last = first + len(cleaned) - 1
             results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(last))
@@ -186,7 +190,11 @@ class Chain:
     def _publish_modes(self, modes: Modes, grid: Grid, results: Results) -> None:
         assert self._shift is not None
         self.modes_time = grid.time(modes.sample + self._shift)
-        results.modes.append(ModeRow(self.modes_time, modes, self._sensors))
+        comparison = None
+        if not self.cleaner.polarity.undecided:
+            alarms, comparison = self.alarms.on_modes(self.modes_time, modes)
+            results.alarms += alarms
+        results.modes.append(ModeRow(self.modes_time, modes, self._sensors, None, comparison))
 
     def _failure(self, what: str, time: float) -> EstimationError:
         return EstimationError(

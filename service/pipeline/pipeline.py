@@ -21,6 +21,7 @@ from service.pipeline.schedule import Schedule, allowed_silence
 from service.pipeline.shapes import building_shapes
 from service.pipeline.statistics import Summariser
 from service.pipeline.status import describe, is_guess
+from service.pipeline.watch_status import describe_watch
 
 FORMAT_VERSION = 2  # 1 lacks only what has a default
 
@@ -164,6 +165,7 @@ class Pipeline:
     def status(self) -> dict[str, Any]:
         described = describe(self.building, self._aligner, self._chain, self._schedule.pauses)
         described["stream"]["schedule"] = self._period
+        described["watch"] = describe_watch(self._chain.alarms.damage, self.building, self.time)
         return {"time": self.time, **described}
 
     def save(self) -> State:

@@ -10,13 +10,14 @@ import numpy as np
 
 from estimators import Estimates, Parameters
 from estimators.arrays import Array
+from estimators.damage import Comparison
 from estimators.modes import Modes
 from estimators.results import ESTIMATE_FIELDS, FLOOR_FIELDS, TOTAL_FIELDS
 from service.columns import as_estimates
 
 AlarmKind = Literal["drift", "comfort", "stiffness", "sensor"]
 MEASURES = ("mean", "rms", "std", "min", "max", "peak")
-MODE_ROW_FIELDS = ("time", "seconds", "at_noise", "modes", "harmonics")
+MODE_ROW_FIELDS = ("time", "seconds", "at_noise", "modes", "harmonics", "watch")
 MODE_FIELDS = (
     "id",
     "frequency",
@@ -76,6 +77,7 @@ class ModeRow:
     modes: Modes
     sensors: list[str]
     building_shapes: list[Array | None] | None = None  # by mode, where they were looked for
+    comparison: Comparison | None = None  # with what is normal, where there was anything new
 
     def fields(self) -> dict[str, Any]:
         """Ready for JSON."""
@@ -93,7 +95,15 @@ class ModeRow:
             "at_noise": bool(self.modes.at_noise),
             "modes": listed,
             "harmonics": [float(frequency) for frequency in self.modes.harmonics],
+            "watch": self.watch(),
         }
+
+    def watch(self) -> dict[str, Any] | None:
+        """The comparison, ready for JSON."""
+        if self.comparison is None:
+            return None
+        fields = vars(self.comparison).items()
+        return {name: np.asarray(value).tolist() for name, value in fields if name != "time"}
 
     def stabilisation(self) -> dict[str, Any] | None:
         """For drawing: in single precision, with a list for each singular value."""
@@ -134,6 +144,8 @@ class Alarm:
     direction: str | None = None  # in a spatial building: "x", "y", or for stiffness "rotation"
     corner: list[float] | None = None  # drift and comfort there: [x, y] from the plan's centre, m
     storeys: list[int] | None = None  # stiffness: the lowest and highest that may hold the loss
+    value_std: float | None = None  # stiffness
+    evidence: dict[str, Any] | None = None  # stiffness, from the tracked modes: see `Evidence`
 
     @property
     def raised(self) -> bool:

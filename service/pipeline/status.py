@@ -10,6 +10,7 @@ from service.pipeline.align import Aligner
 from service.pipeline.align.source import Source
 from service.pipeline.chain import Chain
 from service.pipeline.results import number
+from service.pipeline.watch_status import baseline
 
 _NOTABLE_RATE_ERROR = 1e-3
 
@@ -39,7 +40,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
         "masses_assumed": _masses_assumed(building),
         "notes": _notes(building),
         "stream": _stream(building, aligner, diagnostics.model_fits, pauses),
-        "baseline": alarms.stiffness.baseline,
+        "baseline": baseline(alarms.damage),
         "limits": {
             "drift": None if drift[0] is None else drift,
             "comfort": comfort,

@@ -19,6 +19,7 @@ _WATCHED_MODES = 3  # for each axis
 # Relative std of a stiffness. A value known no better still leans on the starting model, whose
 # error need not be within its std.
 _VAGUE = 0.1
+_UNEVEN = 0.2  # of the weather's effect, by which one storey may differ from the rest
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class StiffnessChange:
     mode: int | None
     loss: float  # share of the baseline's stiffness
     direction: str | None = None  # of a storey of a spatial building
+    loss_std: float = 0.0
 
 
 class StiffnessWatch:
@@ -51,7 +53,7 @@ class StiffnessWatch:
         # The last row's logs and stds, and in how many rows in a row each has been known and alike.
         self._recent = np.empty((3, 0))
         self._storeys = self._rows_seen = 0
-        self._bias = 0.0
+        self._bias, self._bends = 0.0, False
         self._damping = np.empty(0)  # raises nothing: kept so that it can be plotted against
 
     @property
@@ -68,7 +70,16 @@ class StiffnessWatch:
             found["stiffness_std"] = (stiffness * stds[: self._storeys]).reshape(shape)
         return {name: values.tolist() for name, values in found.items()}
 
-    def update(self, row: Parameters) -> list[StiffnessChange]:
+    def update(
+        self, row: Parameters, weather: float = 0.0, name_modes: bool = True
+    ) -> list[StiffnessChange]:
+        """`weather` is the std of what may have moved all log stiffnesses since the baseline."""
+        if self._rows_seen and row.fits and row.bends != self._bends:
+            if self._table[2].any():
+                return []
+            self.reset()  # the storeys of another family of models have other values
+        if not row.fits and self._rows_seen < _AGREEING_ROWS:
+            return []
         if self._rows_seen:
             watched = self._match_modes(row)
             logs, stds = _log_stiffness(row, watched)
@@ -84,13 +95,14 @@ class StiffnessWatch:
         drop, doubt, known = base - logs, np.hypot(stds, base_stds), base_stds <= _VAGUE
         # An error that both rows share cancels; only its change counts.
         doubt[storeys] = np.hypot(doubt[storeys], row.model_error - self._bias)
-        loss = -np.expm1(-drop)
-        lost = known & (loss > self.limit) & (drop > _RAISE_STDS * doubt)
+        common = _common(drop[storeys][known[storeys]], drop[modes][known[modes]], weather)
+        loss, loss_std = -np.expm1(common - drop), np.hypot(doubt, _UNEVEN * common)
+        lost = known & (loss > self.limit) & (drop - common > _RAISE_STDS * loss_std)
         # A real loss lowers a frequency. Without that, a rough storey has only been learned better.
         lowered = (known & (drop > np.maximum(3 * doubt, self.limit / 4)))[modes].any()
         lost[storeys] &= lowered | (base_stds[storeys] <= self.limit)
-        if not row.fits:  # a real building's higher modes change their places in such a model
-            lost[: self._storeys] = lost[self._storeys + self._axes :] = False
+        lost &= row.fits  # a real building's modes change their places in a model that does not
+        lost[modes] &= name_modes
         # A vague row, as after a restart, is no evidence that the stiffness is back.
         vague = stds > np.maximum(2 * base_stds, self.limit / 2)
         is_open = lost | (was_open & (vague | (loss > self.limit / 2)))
@@ -116,6 +128,7 @@ class StiffnessWatch:
         better &= (
             (base_stds <= self.limit) | (recent[2] >= _AGREEING_ROWS) | (~known & (stds > _VAGUE))
         )
+        better &= row.fits
         damping = row.damping_ratio[watched]
         if len(self._damping):
             damping = np.where(better[modes], damping, self._damping)
@@ -126,7 +139,7 @@ class StiffnessWatch:
             recent[:, modes] = recent[:, modes][:, rising]
         self._table, self._recent, self._damping = table, recent, damping
         return [
-            self._change(index, bool(is_open[index]), float(loss[index]))
+            self._change(index, bool(is_open[index]), float(loss[index]), float(loss_std[index]))
             for index in np.flatnonzero(is_open != was_open).tolist()
         ]
 
@@ -139,6 +152,7 @@ class StiffnessWatch:
             self._table, self._rows_seen = np.array([logs, stds, 0 * logs]), 1
             self._recent = np.array([logs, stds, stds <= _VAGUE])
             self._bias, self._damping = row.model_error, np.empty(0)
+            self._bends = row.bends
 
     def _match_modes(self, row: Parameters) -> Array:
         """For each mode of the baseline, which of the row's it has become.
@@ -162,12 +176,14 @@ class StiffnessWatch:
         partners[~known] = np.setdiff1d(range(len(frequency)), partners[known])[: (~known).sum()]
         return partners
 
-    def _change(self, index: int, raised: bool, loss: float) -> StiffnessChange:
+    def _change(self, index: int, raised: bool, loss: float, std: float) -> StiffnessChange:
         if index >= self._storeys:
-            return StiffnessChange(raised, None, index - self._storeys + 1, loss)
+            return StiffnessChange(
+                raised, None, index - self._storeys + 1, loss, None, std * (1 - loss)
+            )
         storey, axis = divmod(index, self._axes)
         return StiffnessChange(
-            raised, storey + 1, None, loss, AXES[axis] if self._axes > 1 else None
+            raised, storey + 1, None, loss, AXES[axis] if self._axes > 1 else None, std * (1 - loss)
         )
 
     def save(self) -> State:
@@ -175,14 +191,23 @@ class StiffnessWatch:
             "table": self._table,
             "recent": self._recent,
             "damping": self._damping,
+            "bends": np.array(self._bends),
             "counts": np.array([self._storeys, self._rows_seen, self._bias]),
         }
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._table, self._damping = state["table"], state["damping"]
         self._recent = state.get("recent", 0 * self._table)  # 0.2.0 kept none
+        self._bends = bool(state.get("bends", False))
         storeys, rows_seen, self._bias = state["counts"].tolist()
         self._storeys, self._rows_seen = int(storeys), int(rows_seen)
+
+
+def _common(storeys: Array, modes: Array, weather: float) -> float:
+    """The drop that most storeys share, as far as the weather can account for it."""
+    drops = np.sort(storeys if len(storeys) else modes)
+    middle = drops[(len(drops) - 1) // 2] if len(drops) else 0.0
+    return float(np.clip(middle, -_RAISE_STDS * weather, _RAISE_STDS * weather))
 
 
 def _log_stiffness(row: Parameters, modes: Array) -> tuple[Array, Array]:

@@ -72,7 +72,7 @@ def test_a_storeys_loss_has_its_direction_and_survives_a_restart():
     assert np.shape(watch.stiffness.baseline["stiffness"]) == (3, 3)
     (alarm,) = after(watch, row(storeys=weak(2, 1, 0.8)))
     assert (alarm.storey, alarm.storeys, alarm.direction) == (2, [2, 2], "y")
-    assert alarm.message == "Storey 2 has lost about 20% of its stiffness along y"
+    assert alarm.message == "Storey 2 has lost about 20% (± 1%) of its stiffness along y"
     saved, arrays = watch.save()
     again.restore(unpack(pack(saved)), arrays)
     assert again.open == watch.open

@@ -1,0 +1,148 @@
+"""Decide from the adopted change which losses are open: one for each place."""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.damage.conditions import DAY
+from estimators.damage.locate import Place, locate, share_lost
+from estimators.damage.patterns import Patterns
+from estimators.damage.results import Evidence, Loss
+from estimators.damage.scores import THRESHOLD, Change, tested
+from estimators.scalars import pack_scalars, unpack_scalars
+
+_OVERWHELMING = 20.0  # a score at which the model, and no longer the noise, limits the range
+_NARROW = 0.25  # of the storeys
+_PATIENCE = 3  # steps
+
+
+@dataclass
+class _Open:
+    loss: Loss
+    springs: list[float]
+
+
+class Losses:
+    """A range cannot be changed once it is announced, so a wide one first gets time to narrow."""
+
+    def __init__(self, limit: float, axes: int) -> None:
+        self.limit, self._axes = limit, axes
+        self._open: dict[int, _Open] = {}
+        self._count = 0
+        self._onset: float | None = None  # of the change that has not been announced
+        self._waiting: list[float] | None = None  # since when it has been a loss, and the steps
+        self._further: Change | None = None  # from `note` until `judge`, within one step
+
+    @property
+    def open(self) -> dict[int, Loss]:
+        """By a number that is not used again. A loss on its own is kept up to date."""
+        return {number: each.loss for number, each in self._open.items()}
+
+    def note(self, step: Change, onset: float) -> None:
+        """A change has just been adopted."""
+        if self._waiting is None:
+            self._onset = onset
+        self._further = step if self._open else None
+
+    def judge(
+        self, time: float, total: Change, patterns: Patterns, hertz: Array, held: bool
+    ) -> float:
+        """Returns the score of the whole change. While `held`, nothing is raised or cleared."""
+        further, self._further = self._further, None
+        score = float(total.scores(tested(patterns, self._axes)).max())
+        if self._open:
+            found = self._as_loss(further, patterns, hertz) if further and not held else None
+            if found and not any(
+                overlaps(found.loss.storeys, found.loss.direction, loss.storeys, loss.direction)
+                for loss in self.open.values()
+            ):
+                self._raise(found)
+            if not held:
+                self._clear(total)
+            if len(self._open) == 1 and (found := self._as_loss(total, patterns, hertz)):
+                ((number, before),) = self._open.items()
+                evidence = replace(found.loss.evidence, onset=before.loss.evidence.onset)
+                self._open[number] = _Open(replace(found.loss, evidence=evidence), found.springs)
+            return score
+        found = None if held or score < THRESHOLD else self._as_loss(total, patterns, hertz)
+        if found is None:
+            self._waiting = None
+            return score
+        since, steps = self._waiting or (time, 0)
+        (low, high), floors = found.loss.storeys, len(found.loss.evidence.probability)
+        sharp = high - low + 1 <= max(1, _NARROW * floors)
+        sharp &= self._axes == 1 or found.loss.direction is not None or steps > 1
+        # Waiting as long again as it took to see the loss doubles what is known of it.
+        enough = min(since - found.loss.evidence.onset, DAY)
+        if sharp or score > _OVERWHELMING or (steps >= _PATIENCE and time - since >= enough):
+            self._raise(found)
+        else:
+            self._waiting = [since, steps + 1]
+        return score
+
+    def _as_loss(self, change: Change, patterns: Patterns, hertz: Array) -> _Open | None:
+        tests = tested(patterns, self._axes)
+        scores = change.scores(tests)
+        best = int(scores.argmax())
+        if scores[best] < THRESHOLD:
+            return None
+        if not change.supported(tests):
+            return None
+        place = locate(change, self._axes)
+        if place.size <= self.limit:
+            return None
+        evidence = _evidence(change, place, hertz, float(scores[best]), self._onset or 0.0)
+        loss = Loss(place.size, place.size_std, place.storeys, place.direction, evidence)
+        return _Open(loss, place.springs.tolist())
+
+    def _raise(self, found: _Open) -> None:
+        self._count += 1
+        self._open[self._count], self._waiting = found, None
+
+    def _clear(self, total: Change) -> None:
+        springs = np.array([each.springs for each in self._open.values()]).T
+        sizes, stds = total.sizes(springs)
+        share = np.clip((total.patterns[: total.modes] @ springs).mean(axis=0), 1e-6, 1)
+        # Not on a vague estimate: it must be clearly below both the limit and what it was.
+        for (number, each), size, upper in zip(
+            list(self._open.items()),
+            share_lost(sizes, share),
+            share_lost(sizes + 2 * stds, share),
+            strict=True,
+        ):
+            if size < self.limit / 2 and upper < each.loss.size:
+                del self._open[number]
+
+    def save(self) -> Array:
+        found = [[number, asdict(each)] for number, each in self._open.items()]
+        return pack_scalars(open=found, count=self._count, onset=self._onset, waiting=self._waiting)
+
+    def restore(self, packed: Array) -> None:
+        saved = unpack_scalars(packed)
+        self._count, self._onset, self._waiting = saved["count"], saved["onset"], saved["waiting"]
+        self._open = {}
+        for number, each in saved["open"]:
+            loss = Loss(**each["loss"] | {"evidence": Evidence(**each["loss"]["evidence"])})
+            self._open[number] = _Open(loss, each["springs"])
+
+
+def overlaps(storeys: list[int], way: str | None, others: list[int], other_way: str | None) -> bool:
+    """Whether two losses may be one. Neighbours are easily taken for each other, and a wall
+    that resists sway resists twist too.
+    """
+    crosswise = {way, other_way} == {"x", "y"}
+    return not crosswise and storeys[0] <= others[1] + 1 and others[0] <= storeys[1] + 1
+
+
+def _evidence(change: Change, place: Place, hertz: Array, score: float, onset: float) -> Evidence:
+    modes = slice(change.modes)
+    return Evidence(
+        frequency=hertz.tolist(),
+        change=np.expm1(change.mean[modes] / 2).tolist(),
+        change_std=(np.sqrt(change.covariance.diagonal()[modes]) / 2).tolist(),
+        expected=np.expm1(place.expected[modes] / 2).tolist(),
+        probability=place.probability.tolist(),
+        score=score,
+        onset=onset,
+    )

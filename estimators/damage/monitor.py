@@ -1,0 +1,257 @@
+"""Watch a building's tracked modes for a loss of stiffness.
+
+The sequential test finds a change of any sign and size, and it is then *adopted*: the modes are
+learned anew from its onset, beside the sound ones. The difference between the two is what raises
+and clears a loss, and it sharpens as sightings come.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.arrays import Array
+from estimators.damage.conditions import DAY, Lagged, Surroundings
+from estimators.damage.detectable import smallest_loss
+from estimators.damage.losses import Losses
+from estimators.damage.normal import NormalModes
+from estimators.damage.patterns import Patterns, patterns_of
+from estimators.damage.regression import ONSETS
+from estimators.damage.results import Comparison
+from estimators.damage.scores import THRESHOLD, Change, onset_scores
+from estimators.modes import Modes, Sighting
+from estimators.scalars import pack_scalars, unpack_scalars
+from estimators.spec import Setup
+from estimators.state import State, branch, nest
+
+# Seconds after shaking, in which most of its softening heals and nothing is raised. For a stiff
+# structure, such as a test frame, they are periods.
+_SETTLING = 600.0
+_BASELINE_STD = 0.01  # of a mode's log stiffness; known no better, it is no baseline
+_STEADY_PERIODS = 300  # shaking that lasts longer is a shaker's, or a machine's
+_GROWTH = 3.5  # the threshold for more, or less, of a change that has been found
+_NEVER = 1e30
+
+
+@dataclass
+class Clock:
+    """Times are in seconds, and a *step* is one `Modes` with sightings."""
+
+    first: float | None = None  # the start of the first sighting
+    time: float = 0.0  # of the latest step
+    steps: int = 0
+    pause: float = 0.0  # the usual longest time without samples
+    since: float | None = None  # from when the building is watched
+    decline: float = 0.0  # when the steady decline would have begun
+    onsets: list[list[float]] = field(default_factory=list)  # each step's number and time
+    refit: int = 0  # the step from which the patterns are due to be fitted again
+    fitted: list[int] = field(default_factory=list)  # the numbers of the modes that gave them
+    growing: int | None = None  # the test that found the latest change
+    explained: bool = False
+    shaking: list[float | None] | None = None  # the latest start and end
+    unhealed: bool = False  # that shaking has yet to reach the filter
+    shaken_baseline: bool = False  # the baseline was begun within a day of shaking
+
+
+class DamageMonitor:
+    """Results depend on the sightings and readings alone, not on saving and restoring."""
+
+    def __init__(self, setup: Setup, limit: float = 0.04) -> None:
+        self._setup, self._axes = setup, setup.structure.axes
+        self.surroundings, self.clock = Surroundings(), Clock()
+        self.losses = Losses(limit, self._axes)
+        self.reset()
+
+    def reset(self) -> None:
+        """Learn the baseline again."""
+        self.normal, self.clock = NormalModes(self._setup), Clock(shaking=self.clock.shaking)
+        self.losses = Losses(self.losses.limit, self._axes)
+        self.patterns: Patterns | None = None
+        self._saved: State | None = None
+        self._smallest: Array | None = None
+
+    def read(self, quantity: str, times: Array, values: Array) -> None:
+        """Take readings of "temperature" in °C or "humidity" in %, before their time's modes."""
+        channel: Lagged = getattr(self.surroundings, quantity)
+        channel.add(times, values)
+        # Earlier modes have all come, and without any the readings would pile up.
+        self.surroundings.advance(float(times[0]) - 1)
+
+    def shake(self, start: float, end: float | None) -> None:
+        """The ground shakes from `start`. `end` is None while it lasts."""
+        self.clock.shaking, self.clock.unhealed = [start, end], True
+
+    def end_shaking(self) -> None:
+        """If it goes on, take it to have ended with the longest that an earthquake lasts."""
+        start, end = self.clock.shaking or (None, None)
+        if start is not None and end is None:
+            self.shake(start, start + _SETTLING / 2)
+
+    def since_shaking(self, time: float) -> float:
+        """Seconds since the end of the latest; 0 while it lasts."""
+        if self.clock.shaking is None:
+            return _NEVER
+        end = self.clock.shaking[1]
+        return 0.0 if end is None else max(time - end, 0.0)
+
+    def settling(self, time: float) -> bool:
+        """Whether the building is shaking, or has only just stopped."""
+        lowest = float(self.normal.hertz.min()) if self.normal.watched else 1.0
+        return self.since_shaking(time) * max(lowest, 1) < _SETTLING
+
+    def forget_ids(self) -> None:
+        """The modes come from a new tracker, and are to be recognised by frequency and shape."""
+        self.normal.forget_ids()
+        self._saved = None
+
+    def update(self, time: float, modes: Modes) -> Comparison | None:
+        """Take the modes that were published at `time`. See `losses.open` afterwards."""
+        clock, normal = self.clock, self.normal
+        sightings = [seen for seen in modes.sightings if self._usable(time, seen)]
+        self._saved = self._smallest = None
+        if not (seen := normal.assign(modes, sightings)):
+            return None
+        seconds = max(sighting.seconds for sighting in seen.values())
+        calm = self.since_shaking(time - seconds / 2)
+        if clock.first is None:
+            clock.first = clock.time = time - seconds
+        clock.shaken_baseline |= clock.since is None and calm < DAY
+        if clock.unhealed:
+            normal.frequencies.shake()
+            clock.unhealed = False
+        now = self.surroundings.at(time, normal.amplitude(seen), calm)
+        passed, age = max(time - clock.time, 1e-3), max(clock.time - clock.decline, 0)
+        normal.predict(passed, now, calm, 1 if clock.since is None else age / (age + passed))
+        if clock.since is not None:
+            self._begin_onset(max(time - seconds, clock.time))
+        compensated, std = normal.update(seen, now)
+        clock.pause = max(passed - seconds, clock.pause * 0.98)
+        clock.time, clock.steps, clock.explained = time, clock.steps + 1, now.explained
+        score = self._test(time)
+        return Comparison(
+            time,
+            now.temperature,
+            np.array([normal.watched[slot].number for slot in seen]),
+            np.array([sighting.mode.frequency for sighting in seen.values()]),
+            compensated,
+            normal.hertz[list(seen)],
+            std,
+            score,
+        )
+
+    def smallest_losses(self) -> Array | None:
+        """(floors * axes,): see `smallest_loss`. None until the building is watched."""
+        clock, patterns, frequencies = self.clock, self.patterns, self.normal.frequencies
+        if clock.since is None or clock.first is None or patterns is None:
+            return None
+        if self._smallest is None:
+            slots, seconds = patterns.slots, clock.time - clock.first
+            information = np.array([self.normal.watched[slot].information for slot in slots])
+            rate = information / frequencies.scatter[slots] / seconds
+            normal = frequencies.weather(clock.explained), frequencies.wander[slots]
+            self._smallest = smallest_loss(patterns.stiffness, rate, *normal, seconds, clock.pause)
+        return np.maximum(self._smallest, self.losses.limit)
+
+    def _usable(self, time: float, seen: Sighting) -> bool:
+        mode = seen.mode
+        if not (mode.frequency > 0 and mode.amplitude > 0 and math.isfinite(mode.frequency_std)):
+            return False
+        if self.clock.shaking is None or self.since_shaking(time - seen.seconds) > 0:
+            return True
+        start, end = self.clock.shaking
+        assert start is not None
+        inside = time - seen.seconds - start
+        steady = (
+            end is None and inside * self.normal.hertz.min(initial=mode.frequency) > _STEADY_PERIODS
+        )
+        # Such motion is compared only with its like.
+        return bool(steady) and (self.clock.first is None or self.clock.shaken_baseline)
+
+    def _begin_onset(self, time: float) -> None:
+        """Ages are kept in about even ratios: the onset with the closest neighbours gives way."""
+        clock = self.clock
+        slot = len(clock.onsets)
+        if slot < ONSETS - 1:
+            clock.onsets.append([])
+        else:
+            ages = clock.steps + 1 - np.array(clock.onsets)[:, 0]
+            order = np.argsort(ages)
+            ages = np.r_[1, ages[order], 4 * ages.max()]
+            slot = int(order[np.argmin(ages[2:] / ages[:-2])])
+        clock.onsets[slot] = [clock.steps, time]
+        for each in self.normal.filters:
+            each.begin(slot + 1)
+
+    def _test(self, time: float) -> float:
+        clock, normal = self.clock, self.normal
+        known = (w.settled and w.information > _BASELINE_STD**-2 for w in normal.watched)
+        if clock.since is None and not any(known):
+            return 0.0
+        if (patterns := self._patterns(clock.steps >= clock.refit)) is None:
+            return 0.0
+        if clock.since is None:
+            clock.since = clock.decline = time
+        scores = onset_scores(normal.filters, patterns, self._axes)
+        ratios = abs(scores) / THRESHOLD
+        if clock.growing is not None:
+            ratios[:, clock.growing] *= THRESHOLD / _GROWTH
+        onset, test = (int(index) for index in np.unravel_index(ratios.argmax(), ratios.shape))
+        # One step alone may be a gust or a knock.
+        steps = clock.steps - clock.onsets[onset - 1][0] if onset else len(clock.onsets)
+        if ratios[onset, test] > 1 and steps > 1:
+            clock.growing = test
+            patterns = self.patterns = self._patterns(due=True) or patterns
+            began = clock.onsets[onset - 1][1] if onset else clock.decline
+            step = Change.of([each.adopt(onset) for each in normal.filters], patterns, self._axes)
+            normal.changed, clock.onsets, clock.decline = True, [], time
+            self.losses.note(step, began)
+        score = float(scores.max())
+        if normal.changed:
+            total = Change.of([each.change for each in normal.filters], patterns, self._axes)
+            held = self.settling(time) and not self._forced
+            hertz = normal.hertz[patterns.slots]
+            score = max(score, self.losses.judge(time, total, patterns, hertz, held))
+        return score
+
+    @property
+    def _forced(self) -> bool:
+        """Whether the baseline too was learned under shaking that goes on."""
+        shaking = self.clock.shaking
+        return bool(shaking and shaking[1] is None and self.clock.shaken_baseline)
+
+    def _patterns(self, due: bool) -> Patterns | None:
+        """Fitted again when a mode has gone, and at ever longer intervals if they have changed."""
+        clock, normal = self.clock, self.normal
+        numbers = [mode.number for k, mode in enumerate(normal.watched) if normal.reliable(k)]
+        gone = not set(clock.fitted) <= set(numbers)
+        sharper = clock.steps >= 4 * clock.refit / 1.5 and not normal.changed
+        if gone or sharper or (due and numbers != clock.fitted):
+            modes, seconds = normal.baseline(), max(mode.seconds for mode in normal.watched)
+            clock.fitted, clock.refit = numbers, math.ceil(1.5 * clock.steps)
+            self.patterns = None
+            with suppress(np.linalg.LinAlgError):  # then it is tried again when more is known
+                if modes:
+                    found = patterns_of(self._setup, list(modes.values()), seconds, normal.columns)
+                    self.patterns = found if len(found.slots) else None
+        return self.patterns
+
+    def save(self, prefix: str = "") -> State:
+        """Cheap: only the clocks and readings are packed each time."""
+        if self._saved is None or prefix + "losses" not in self._saved:
+            state = nest("normal", self.normal.save()) | {"losses": self.losses.save()}
+            state |= nest("patterns", vars(self.patterns) if self.patterns else {})
+            self._saved = {prefix + name: array for name, array in state.items()}
+        readings = {name: vars(channel) for name, channel in vars(self.surroundings).items()}
+        clock = pack_scalars(clock=vars(self.clock), readings=readings)
+        return self._saved | {prefix + "clock": clock}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        saved, patterns = unpack_scalars(state["clock"]), branch("patterns", state)
+        self.clock, self._saved, self._smallest = Clock(**saved["clock"]), None, None
+        for name, fields in saved["readings"].items():
+            setattr(self.surroundings, name, Lagged(**fields))
+        self.normal.restore(branch("normal", state))
+        self.losses.restore(state["losses"])
+        self.patterns = Patterns(**patterns) if patterns else None

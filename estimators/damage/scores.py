@@ -1,0 +1,99 @@
+"""The test statistic: a change along a loss's pattern p, over its std. z = -pᵀ b / √(pᵀ J p)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from estimators.arrays import Array
+from estimators.damage.patterns import Patterns
+from estimators.damage.regression import CHANGE_STD, Regression
+
+# A sound building passes it once in 5e7 independent tests. Ten patterns, tested every two
+# minutes, are at most 2.6e6 tests a year: one false alarm in 20 years, if the model holds.
+THRESHOLD = 5.5
+_SUPPORT = 3.0  # what the frequencies alone, and the modes without the strongest, must reach
+
+
+def tested(patterns: Patterns, axes: int) -> Array:
+    """(springs, tests): each spring alone, each axis's springs together, and all."""
+    springs = patterns.stiffness.shape[1]
+    by_axis = np.tile(np.eye(axes), (springs // axes, 1))
+    return np.column_stack([np.eye(springs), by_axis, np.ones(springs)])
+
+
+def onset_scores(filters: Sequence[Regression], patterns: Patterns, axes: int) -> Array:
+    """(onsets, tests). `filters` are the frequencies' and then each slot's shape's."""
+    tests, slots = tested(patterns, axes), patterns.slots
+    score, information = filters[0].score, filters[0].information
+    # A mode that has no place in the model may change in any way.
+    free = np.setdiff1d(np.flatnonzero(information.any(axis=(0, 1))), slots)
+    if len(free):
+        inner = information[:, free][:, :, free] + np.eye(len(free)) / CHANGE_STD**2
+        gain = np.linalg.solve(inner, information[:, free])
+        score = score - (score[:, None, free] @ gain)[:, 0]
+        information = information - information[:, :, free] @ gain
+    parts = [(score[:, slots], information[:, slots][:, :, slots], patterns.stiffness)]
+    for slot, shape in zip(slots, patterns.shapes, strict=True):
+        parts.append((filters[slot + 1].score, filters[slot + 1].information, shape))
+    along = weight = np.zeros(())
+    for score, information, slopes in parts:
+        signs = slopes @ tests
+        along, weight = along + score @ signs, weight + (information @ signs * signs).sum(axis=1)
+    scores: Array = -along / np.sqrt(np.maximum(weight, 0) + 1)
+    return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Of the paired modes' log stiffnesses, and then of their shapes."""
+
+    mean: Array  # (features,)
+    covariance: Array
+    patterns: Array  # (features, springs)
+    mode: Array  # (features,): which of the paired modes each belongs to
+    modes: int
+    order: Array  # (features,): 0 for the first mode of an axis, 1 for the second, and so on
+
+    @classmethod
+    def of(cls, changes: Sequence[tuple[Array, Array]], patterns: Patterns, axes: int) -> "Change":
+        """`changes` are means and covariances, in the order of `NormalModes.filters`."""
+        slots, (mean, covariance) = patterns.slots, changes[0]
+        parts = [(mean[slots], covariance[np.ix_(slots, slots)]), *(changes[k + 1] for k in slots)]
+        means, covariances = zip(*parts, strict=True)
+        joined, index = scipy.linalg.block_diag(*covariances), np.arange(len(slots))
+        mode = np.r_[index, np.repeat(index, patterns.shapes.shape[1])]
+        return cls(
+            np.concatenate(means),
+            joined + 1e-12 * np.eye(len(joined)),
+            np.vstack([patterns.stiffness, *patterns.shapes]),
+            mode,
+            len(slots),
+            patterns.places[mode] // axes,
+        )
+
+    def scores(self, tests: Array, used: Array | None = None) -> Array:
+        """(tests,), from the features that are `used`."""
+        used = np.ones(len(self.mean), bool) if used is None else used
+        signs = self.patterns[used] @ tests
+        weighted = np.linalg.solve(self.covariance[np.ix_(used, used)], signs)
+        scores: Array = -self.mean[used] @ weighted / np.sqrt((signs * weighted).sum(axis=0) + 1)
+        return scores
+
+    def supported(self, tests: Array) -> bool:
+        """Whether a frequency fell, which a sensor's fault cannot cause, and more than one mode
+        shows the loss. A higher mode alone may have been mistaken for another; a first one may not.
+        """
+        if self.scores(tests, np.arange(len(self.mean)) < self.modes).max() < _SUPPORT:
+            return False
+        firsts = self.order[: self.modes] == 0
+        higher = np.flatnonzero(~firsts) if firsts.any() else np.arange(1, self.modes)
+        return all(self.scores(tests, self.mode != mode).max() > _SUPPORT for mode in higher)
+
+    def sizes(self, springs: Array) -> tuple[Array, Array]:
+        """Linear sizes of losses in these (springs, losses), fitted together, and their stds."""
+        signs = -self.patterns @ springs
+        weighted = np.linalg.solve(self.covariance, signs)
+        covariance = np.linalg.inv(signs.T @ weighted + np.eye(springs.shape[1]))
+        return covariance @ (self.mean @ weighted), np.sqrt(covariance.diagonal())
