@@ -6,7 +6,7 @@ LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --genera
 # The tests start many processes, and each would compile the whole project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test lint bench lock
+.PHONY: demo install test test-slow lint bench lock
 
 demo: .venv/runtime.installed
 	$(BIN)/swayline demo $(if $(PORT),--port $(PORT))
@@ -14,7 +14,10 @@ demo: .venv/runtime.installed
 install: .venv/runtime.installed
 
 test: .venv/dev.installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/dev.installed
+	$(BIN)/pytest --numprocesses 2 --dist load -m slow
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

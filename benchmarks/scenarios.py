@@ -223,3 +223,29 @@ SCENARIOS: dict[str, Callable[[int], Scenario]] = {
     ),
     "tower": lambda seed: in_wind(seed, tower(), Wind(speed=30, width=50), seconds=1200),
 }
+
+
+def edge_sensors(floors: Sequence[int], plan: Sequence[float]) -> list[dict[str, Any]]:
+    """Three accelerometers a floor: one along x, and two along y at opposite edges."""
+    x, y = plan[0] / 2 - 1, plan[1] / 2 - 1
+    places = {"x": ("x", [0, y]), "west": ("y", [-x, 0]), "east": ("y", [x, 0])}
+    return [
+        {"name": f"{name}_{floor}", "quantity": "acceleration", "floor": floor}
+        | {"direction": direction, "position": position}
+        for floor in floors
+        for name, (direction, position) in places.items()
+    ]
+
+
+def spatial_outline(
+    floors: int = 10, measured: Sequence[int] = (3, 7, 10), **changes: Any
+) -> Setup:
+    """36 by 24 m and 35 m high, with accelerometers at the edges and GNSS on the roof."""
+    plan = [36.0, 24.0]
+    roof = [
+        {"name": f"gnss_{way}", "quantity": "displacement", "floor": floors, "direction": way}
+        for way in "xy"
+    ]
+    structure = {"type": "outline", "heights": [35 / floors] * floors, "plan": plan}
+    setup = {"sample_rate": 25, "structure": structure | {"masses": [6e6 / floors] * floors}}
+    return Setup.model_validate(setup | {"sensors": edge_sensors(measured, plan) + roof} | changes)

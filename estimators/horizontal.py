@@ -31,6 +31,7 @@ class HorizontalOnly(Estimator):
         return self._advance(self._checked(samples))
 
     def _advance(self, samples: Array) -> Progress:
+        self._inner.trigger = self.trigger
         progress = self._inner.advance(samples[:, self._columns])
         self.samples_seen = self._inner.samples_seen
         return replace(progress, modes=[self._widened_modes(modes) for modes in progress.modes])

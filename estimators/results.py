@@ -153,3 +153,4 @@ class Diagnostics:
     # What the structure in use rests on: "description" (the start, or for an outline a guess),
     # "modes" (the tracked modes) or "spectra" (a model that explains the whole spectra).
     model_source: ModelSource = "description"
+    loads_held: bool = False  # during an earthquake, in which they are not estimated

@@ -11,12 +11,10 @@ from estimators.events import trigger as kernel
 from estimators.events.results import Shaking
 from estimators.events.settings import DEFAULT_TRIGGER
 from estimators.spec import Setup
-from estimators.state import State, StateError, branch
+from estimators.state import State, StateError, branch, nest
 
 FORMAT = 1
 LEAD_IN = 60.0  # s kept before the shaking
-QUIET = 30.0  # s without shaking that close an event
-LONGEST = 300.0  # s
 _CHUNK = 2.0  # s of samples that are sealed together
 _MOST_VALUES = 8_000_000  # in one event; at high rates all three spans shrink to keep within it
 
@@ -25,27 +23,11 @@ class EventDetector:
     """Samples are (rows, sensors) in SI units, and may hold NaN, offsets and spikes."""
 
     def __init__(self, setup: Setup, trigger: float = DEFAULT_TRIGGER) -> None:
-        self._rate, self.level, self._width = (
-            setup.sample_rate,
-            float(trigger),
-            len(setup.sensors),
-        )
-        columns = [c for c in setup.horizontal if setup.sensors[c].quantity == "acceleration"]
-        # The channels of one instrument share a place, and one knock moves them all.
-        spots = [
-            (s.floor, *(s.position or (0, 0))) for s in map(setup.sensors.__getitem__, columns)
-        ]
-        self._columns = np.array(columns, dtype=np.int64)
-        self._places = np.array(
-            [(spots.index(s) + 1) * (1 if s[0] else -1) for s in spots], np.int64
-        )
-        rows = min(self._rate, _MOST_VALUES / self._width / (LEAD_IN + LONGEST))
-        self._lead, self._quiet, self._longest, self._chunk = (
-            max(round(seconds * rows), 16) for seconds in (LEAD_IN, QUIET, LONGEST, _CHUNK)
-        )
+        self._rate, self.level, self._width = setup.sample_rate, float(trigger), len(setup.sensors)
+        rows = min(self._rate, _MOST_VALUES / self._width / (LEAD_IN + kernel.LONGEST))
+        self._trigger = kernel.Trigger(setup, trigger, rows)
+        self._lead, self._chunk = (max(round(seconds * rows), 16) for seconds in (LEAD_IN, _CHUNK))
         self._count = 0  # samples fed or skipped
-        self._state: Array = np.zeros((len(kernel.ROWS), len(columns)))
-        self._counts: Array = np.zeros(len(kernel.COUNTS))
         self._sealed: State = {}  # full chunks, oldest first, named for their first sample
         self._recent, self._filled = np.zeros((self._chunk, self._width)), 0
 
@@ -57,12 +39,12 @@ class EventDetector:
     @property
     def shaking(self) -> bool:
         """From the trigger until the event is handed over."""
-        return bool(self._counts[kernel.OPEN])
+        return self._trigger.open
 
     @property
     def start(self) -> int | None:
         """The index of the open event's first sample of shaking."""
-        return self._count - int(self._counts[kernel.SINCE_START]) if self.shaking else None
+        return self._count - int(self._trigger.counts[kernel.SINCE_START]) if self.shaking else None
 
     def advance(self, samples: Array) -> list[Shaking]:
         """The events that these samples close."""
@@ -79,29 +61,20 @@ class EventDetector:
     def step(self, samples: Array) -> tuple[int, Shaking | None]:
         """Advance until an event opens or closes. Returns the samples used, and the closed one."""
         was_open, closed = self.shaking, None
-        used = kernel.watch(
-            samples,
-            self._columns,
-            self._places,
-            self._state,
-            self._counts,
-            self._rate,
-            self.level,
-            self._quiet,
-            self._longest,
-        )
+        self._trigger.level = self.level
+        used = self._trigger.advance(samples)
         self._keep(samples[:used])
         if was_open and not self.shaking:
-            ended = self._counts[kernel.SINCE_ACTIVE] >= self._quiet
+            ended = self._trigger.counts[kernel.SINCE_ACTIVE] >= self._trigger.quiet
             closed = self._event("quiet" if ended else "duration")
-            self._counts[kernel.SINCE_START] = 0
+            self._trigger.counts[kernel.SINCE_START] = 0
         self._drop_old()
         return used, closed
 
     def so_far(self) -> Shaking | None:
         """The open event, as a gap would close it now. Changes nothing."""
         # A triggered record ends in a gap too, once its shaking is over.
-        cut_short = self._counts[kernel.SINCE_ACTIVE] < self._rate
+        cut_short = self._trigger.counts[kernel.SINCE_ACTIVE] < self._rate
         return self._event("gap" if cut_short else "finish") if self.shaking else None
 
     def skip(self, count: int) -> list[Shaking]:
@@ -125,30 +98,28 @@ class EventDetector:
 
     def save(self) -> State:
         state: State = {"format": np.array(FORMAT), "count": np.array(self._count)}
-        state |= dict(zip(kernel.ROWS, self._state.copy(), strict=True))
-        state |= {name: np.array(v) for name, v in zip(kernel.COUNTS, self._counts, strict=True)}
+        state |= nest("trigger", self._trigger.save())
         return state | self._sealed | {"recent": self._recent[: self._filled].copy()}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         try:
             if state["format"] != FORMAT:
                 raise StateError(f"the event detector's state has format {state['format']}")
-            rows = np.array([state[name] for name in kernel.ROWS], dtype=np.float64)
-            counts = np.array([state[name] for name in kernel.COUNTS], dtype=np.float64)
+            self._trigger.restore(branch("trigger", state))
             count, recent = int(state["count"]), state["recent"]
         except KeyError as error:
             raise StateError(f"the event detector's state lacks {error}") from None
-        if rows.shape != self._state.shape or recent.shape[1] != self._width:
+        if recent.shape[1] != self._width:
             raise StateError("the event detector's state is of other sensors")
         if len(recent) >= self._chunk:
             raise StateError("the event detector's state is of another sample rate")
-        self._state, self._counts, self._count, self._filled = rows, counts, count, len(recent)
+        self._count, self._filled = count, len(recent)
         self._recent[: len(recent)] = recent
         names = [f"chunk/{first}" for first in sorted(branch("chunk", state), key=int)]
         self._sealed = {name: state[name] for name in names}
 
     def _forget(self) -> None:
-        self._state[:] = self._counts[:] = 0
+        self._trigger.reset()
         self._sealed, self._filled = {}, 0
 
     def _keep(self, samples: Array) -> None:
@@ -162,14 +133,14 @@ class EventDetector:
                 self._filled = 0
 
     def _drop_old(self) -> None:
-        since = int(self._counts[kernel.SINCE_START])
-        needed = self._lead + (since if self.shaking else min(since, self._quiet))
+        since = int(self._trigger.counts[kernel.SINCE_START])
+        needed = self._lead + (since if self.shaking else min(since, self._trigger.quiet))
         while (len(self._sealed) - 1) * self._chunk + self._filled >= needed:
             del self._sealed[next(iter(self._sealed))]
 
     def _event(self, closed_by: str) -> Shaking:
-        since = int(self._counts[kernel.SINCE_START])
+        since = int(self._trigger.counts[kernel.SINCE_START])
         samples = np.vstack([*self._sealed.values(), self._recent[: self._filled]])
         samples = samples[-(since + self._lead) :]
-        end = self._count - int(self._counts[kernel.SINCE_ACTIVE])
+        end = self._count - int(self._trigger.counts[kernel.SINCE_ACTIVE])
         return Shaking(samples, self._count - len(samples), self._count - since, end, closed_by)

@@ -4,10 +4,15 @@ Each accelerometer has a short-term rms and a background. An earthquake lifts th
 the second at two places at once. A knock does so at one place, and wind does so only slowly.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.events.settings import DEFAULT_TRIGGER
+from estimators.spec import Setup
+from estimators.state import State, StateError
 
 # The rows of the state, each with a value for every channel.
 ROWS = (
@@ -37,6 +42,49 @@ _RATIO = 4.0  # of rms over background. Gusts on a resonant building reach about
 _NOISE_PEAK, _NOISE_SWING = 4.2, 1.6
 _SUSTAINED = 2.0  # s above half the trigger, with no sudden rise elsewhere. A knock is shorter
 _RUNG_DOWN = 0.05  # of the strongest rms, at which a building with no ground sensor is at rest
+QUIET = 30.0  # s without shaking that close an event
+LONGEST = 300.0  # s
+
+
+class Trigger:
+    """Whether an earthquake is going on. `level` is the ground's acceleration that starts one."""
+
+    def __init__(self, setup: Setup, level: float = DEFAULT_TRIGGER, rate: float = 0) -> None:
+        """`rate` is the samples that count as one second of QUIET and LONGEST, if not all do."""
+        self.level, self._rate = float(level), setup.sample_rate
+        self.quiet, self._longest = (
+            max(round(s * (rate or self._rate)), 16) for s in (QUIET, LONGEST)
+        )
+        columns = [c for c in setup.horizontal if setup.sensors[c].quantity == "acceleration"]
+        # The channels of one instrument share a place, and one knock moves them all.
+        spots = [(s.floor, *(s.position or (0, 0))) for s in (setup.sensors[c] for c in columns)]
+        self._columns = np.array(columns, dtype=np.int64)
+        self._places = np.array(
+            [(spots.index(s) + 1) * (1 if s[0] else -1) for s in spots], np.int64
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        self._channels = np.zeros((len(ROWS), len(self._columns)))
+        self.counts = np.zeros(len(COUNTS))
+
+    @property
+    def open(self) -> bool:
+        return bool(self.counts.item(OPEN))
+
+    def advance(self, samples: Array) -> int:
+        """Until an event opens or closes. Returns the number of samples used."""
+        state = self._columns, self._places, self._channels, self.counts
+        return watch(samples, *state, self._rate, float(self.level), self.quiet, self._longest)
+
+    def save(self) -> State:
+        """Two arrays, whose rows are named by ROWS and COUNTS: this is saved with each packet."""
+        return {"channels": self._channels.copy(), "counts": self.counts.copy()}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        if state["channels"].shape != self._channels.shape:
+            raise StateError("the earthquake trigger's state is of other sensors")
+        self._channels, self.counts = state["channels"].copy(), state["counts"].copy()
 
 
 @compiled

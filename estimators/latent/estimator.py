@@ -14,7 +14,8 @@ from estimators.latent.identification.identifier import Identifier
 from estimators.latent.migration import from_format_1
 from estimators.latent.model import Model
 from estimators.latent.options import LatentForceOptions
-from estimators.latent.reporting import compare_spectra, describe, source_of, warnings_of
+from estimators.latent.reporting import SHAKING, compare_spectra, describe, source_of, warnings_of
+from estimators.latent.shaking.switch import ShakingSwitch
 from estimators.results import Diagnostics, Estimates, Parameters, Progress
 from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.spec import Setup
@@ -35,6 +36,9 @@ class LatentForce(Estimator):
         self._filter = AdaptiveFilter(model, int(options.lag * setup.sample_rate + 1e-6))
         self._buffer = SampleBuffer(len(setup.sensors), model.decimation)
         self._identifier = Identifier(model)
+        self._shaking = ShakingSwitch(model)
+        # Whether it was learned without shaking. Until then, earthquakes are all there is.
+        self._learned_at_rest = False
         self._clock = 0  # samples since the start or the last gap
         self._starting = True
         self._since_static = [0] * int(np.sum(model.static))  # samples, by sensor
@@ -46,20 +50,23 @@ class LatentForce(Estimator):
 
     def _advance(self, samples: Array) -> Progress:
         first = self.samples_seen - len(self._filter.smoother.values)
-        blocks, rows, done = [], [], 0
+        blocks: list[tuple[Array, Array]] = []
+        rows, done = [], 0
         self._note_static(samples)
         while done < len(samples):
-            adaptive, buffer = self._filter, self._buffer
-            stride = min(adaptive.tick, buffer.chunk)
+            shaking, stride = self._shaking, min(self._filter.tick, self._buffer.chunk)
             # The first reviews come sooner: the state goes from nothing to full size at once.
             due = stride - self._clock % stride if self._clock >= stride else _to_power(self._clock)
-            part = samples[done : done + due]
-            blocks += adaptive.run(part)
-            buffer.append(part)
-            done, self._clock = done + len(part), self._clock + len(part)
-            if len(part) < due:
-                break
-            rows += self._review(self.samples_seen + done - 1)
+            switched, shaking.trigger.level = shaking.switched, self.trigger
+            theta, fits = self._identifier.posterior.mean, self._fits
+            taken, made = shaking.run(samples[done : done + due], self._filter, theta, fits)
+            blocks, done, self._clock = blocks + made, done + taken, self._clock + taken
+            if not (switched and self._learned_at_rest):
+                self._buffer.append(samples[done - taken : done])
+            if switched and not shaking.switched:
+                self._after_shaking()
+            elif taken == due:
+                rows += self._review(self.samples_seen + done - 1)
         values, variances = (
             blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
         )
@@ -75,17 +82,27 @@ class LatentForce(Estimator):
         self._since_static = np.where(silent.all(axis=0), since, silent.argmin(axis=0)).tolist()
 
     def _review(self, sample: int) -> list[Parameters]:
-        adaptive, identifier = self._filter, self._identifier
-        if self._clock < adaptive.tick:
-            adaptive.update_bands()
-        elif self._identify(sample):
+        adaptive, identifier, shaking = self._filter, self._identifier, self._shaking
+        if shaking.switched:
+            fitted = not self._learned_at_rest and self._identify(sample)
+        elif fitted := self._clock >= adaptive.tick and self._identify(sample):
+            at_rest = not (shaking.trigger.open or self._starting or identifier.guessing)
+            self._learned_at_rest |= at_rest and identifier.status.excited
             if adaptive is self._filter:
                 settled = self._starting or identifier.status.streak > 0
-                adaptive.review(identifier.posterior, settled and identifier.model_fits)
-            return [self._parameters] if self._model.identify else []
+                trusted = settled and identifier.model_fits
+                adaptive.review(identifier.posterior, trusted, shaking.trigger.open)
+        elif self._clock < adaptive.tick:
+            adaptive.update_bands()
         elif self._clock % adaptive.tick == 0:
-            adaptive.review()
-        return []
+            adaptive.review(shaking=shaking.trigger.open)
+        if fitted:
+            shaking.use(self._model, identifier.posterior.mean)
+        return [self._parameters] if fitted and self._model.identify else []
+
+    def _after_shaking(self) -> None:
+        self._identifier.interrupt(0)
+        self._restart_clock()
 
     def _identify(self, sample: int) -> bool:
         """Fit, if it is time to. True if there is a new fit."""
@@ -107,11 +124,12 @@ class LatentForce(Estimator):
                 self._change_model(sample)
                 return True
             starved = was_starved or identifier.status.starved
-            if identifier.waiting and not (starved or adaptive.suspicious):
+            if identifier.waiting and not (fitted or starved or adaptive.suspicious):
                 # Nothing that is shown has changed.
                 self._identified = Shelf(identifier.save())
                 return False
-            adaptive.check_zeros(identifier.posterior, samples[-model.segment :])
+            if not self._shaking.switched:
+                adaptive.check_zeros(identifier.posterior, samples[-model.segment :])
             if restarted and fitted and identifier.model_fits:
                 adaptive.recheck_zeros(identifier.posterior, samples)
         except np.linalg.LinAlgError:
@@ -134,6 +152,10 @@ class LatentForce(Estimator):
         """Work out once what stays the same until the next fit."""
         identifier = self._identifier
         self._parameters, self._spectra = describe(identifier, sample), compare_spectra(identifier)
+        self._fits = (
+            identifier.status.informed and identifier.model_fits and not identifier.guessing
+        )
+        self._filter.unconfirmed = identifier.unconfirmed
         self._warnings = warnings_of(identifier, self._filter.unzeroed)
         self._identified = Shelf(identifier.save())
 
@@ -143,6 +165,7 @@ class LatentForce(Estimator):
         return Estimates(first, held.values, np.sqrt(held.variances), self._model.axes)
 
     def _skip(self, count: int) -> None:
+        self._shaking.skip(self._filter)
         self._filter.skip(count)
         self._identifier.interrupt(count / self.setup.sample_rate)
         self._restart_clock()
@@ -152,7 +175,7 @@ class LatentForce(Estimator):
         # A freed zero may be wrong whatever else was. It stays freed until the first fits end,
         # and `recheck_zeros` can judge it on new samples.
         self._filter.forget_strikes()
-        self._identifier = Identifier(self._model)
+        self._identifier, self._learned_at_rest = Identifier(self._model), False
         self._filter.review(self._identifier.posterior)
         self._restart_clock()
 
@@ -184,8 +207,9 @@ class LatentForce(Estimator):
             misfit=identifier.status.misfit if judged else None,
             noise=np.exp(identifier.posterior.mean[model.noise] / 2),
             spectra=self._spectra,
-            warnings=self._warnings,
+            warnings=(SHAKING, *self._warnings) if self._shaking.switched else self._warnings,
             model_source=source_of(identifier),
+            loads_held=self._shaking.switched,
         )
 
     def _save(self) -> State:
@@ -195,6 +219,7 @@ class LatentForce(Estimator):
         scalars = pack_scalars(
             clock=self._clock,
             starting=self._starting,
+            learned_at_rest=self._learned_at_rest,
             parameters_sample=self._parameters.sample,
             since_static=self._since_static,
             frequency=self._model.frequency,
@@ -205,6 +230,7 @@ class LatentForce(Estimator):
             **self._identified.named(prefix + "identifier/"),
             **self._buffer.save(prefix + "buffer/"),
             **self._filter.save(prefix + "filter/"),
+            **self._shaking.save(prefix + "shaking/"),
         }
 
     def _upgrade(self, state: Mapping[str, Array]) -> Mapping[str, Array]:
@@ -213,7 +239,7 @@ class LatentForce(Estimator):
     def _restore(self, state: Mapping[str, Array]) -> None:
         saved, model = unpack_scalars(state["scalars"]), self._model
         self._clock, self._starting = saved["clock"], saved["starting"]
-        self._since_static = saved["since_static"]
+        self._since_static, self._learned_at_rest = saved["since_static"], saved["learned_at_rest"]
         if (saved["frequency"], saved["bends"]) != (model.frequency, model.structure.bends):
             model = Model(self.setup, model.identify, saved["frequency"], saved["bends"])
             self._filter = AdaptiveFilter(model, self._filter.smoother.lag)
@@ -222,6 +248,7 @@ class LatentForce(Estimator):
         self._identifier.restore(branch("identifier", state))
         self._buffer.restore(branch("buffer", state))
         self._filter.restore(branch("filter", state))
+        self._shaking.restore(model, branch("shaking", state))
         self._describe(saved["parameters_sample"])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.latent.filter.statespace import carried_modes
 from estimators.latent.model import Gaussian, Model
+from estimators.latent.shaking.switch import ShakingSwitch
 from estimators.scalars import pack_scalars
 from estimators.state import State, branch, nest
 
@@ -22,8 +23,9 @@ def from_format_1(state: Mapping[str, Array], model: Model) -> State:
     clock, starting, sample, *since_static = state["clock"].tolist()
     new["scalars"] = pack_scalars(
         clock=clock, starting=bool(starting), parameters_sample=sample, since_static=since_static,
-        frequency=model.frequency, bends=False,
+        frequency=model.frequency, bends=False, learned_at_rest=not starting,
     )  # fmt: skip
+    new |= ShakingSwitch(model).save("shaking/")
     new["identifier/status"] = _status(state["identifier/scalars"], starting)
 
     # The mismatch was one number, which came after the noise. It is now a curve, and comes last.
@@ -64,6 +66,7 @@ def _status(scalars: Array, starting: bool) -> Array:
         phase, steps = "unexplained", int(unexplained)
     return pack_scalars(
         phase=phase, steps=steps, streak=int(streak), misfit=misfit, seconds=seconds,
-        excited=bool(excited), informed=bool(informed), starved=bool(starved),
+        excited=bool(excited), informed=bool(informed), confirmed=bool(informed),
+        starved=bool(starved),
         typical=dict(zip(("misfit", "mismatch"), typical, strict=True)),
     )  # fmt: skip

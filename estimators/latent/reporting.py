@@ -8,13 +8,17 @@ import numpy as np
 from estimators.arrays import Array
 from estimators.latent.identification.changes import FITS
 from estimators.latent.identification.identifier import Identifier, Phase
-from estimators.latent.identification.modal_update import least_stiffness_std
+from estimators.latent.identification.modal_update import ModalUpdater, least_stiffness_std
 from estimators.latent.model import TOLERABLE_ERROR
 from estimators.latent.spectra.periodogram import MOST_MISSING
 from estimators.results import ModelSource, Parameters, Spectra
 
 _CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
 _NOTABLE_GAIN = 0.05  # in log gain, from the median sensor's
+SHAKING = (
+    "The building is being shaken. Its motion comes from the sensors, and loads are held at their "
+    "means. Permanent drift is not included unless a displacement or drift sensor measures it."
+)
 _MISFIT = (
     "The model does not fit the measured spectra, so the uncertainty is widened. "
     "Check the masses, the structure's type and each sensor's floor, scale and sign."
@@ -38,8 +42,12 @@ def source_of(identifier: Identifier) -> ModelSource:
 def describe(identifier: Identifier, sample: int) -> Parameters:
     model, belief = identifier.model, identifier.posterior
     part = model.structural
-    known = model.identify and not identifier.guessing
-    covariance = belief.covariance[part, part] if known else model.structure.prior
+    covariance = belief.covariance[part, part]
+    if identifier.guessing or not model.identify:
+        covariance = model.structure.prior
+    elif identifier.unconfirmed:
+        # A model that has never fitted may have mistaken one mode for another.
+        covariance = ModalUpdater(model).prior.covariance
     row = model.structure.describe(sample, belief.mean, covariance)
     error = model.flaws(belief.mean)
     if error > TOLERABLE_ERROR and source_of(identifier) != "modes":

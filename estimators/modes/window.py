@@ -62,7 +62,7 @@ def prepare(raw: Array) -> Window | None:
     level = np.pad(level, 1, "edge")
     level = np.maximum(level[1:-1], np.maximum(level[2:], level[:-2]))
     # However loud, a block is left a quarter of an ordinary one's power.
-    quiet = np.median(level[whole]) / (level + 1e-100)
+    quiet = (np.median(level[whole]) + 1e-12) / (level + 1e-12)
     weight = np.repeat(
         np.clip(np.maximum((_LOUD * quiet.clip(0, 1)) ** 2, quiet / 4), 0, 1), _BLOCK
     )

@@ -7,16 +7,19 @@ import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.latent.filter import kernels
-from estimators.latent.filter.kalman import Kalman
+from estimators.latent.filter.kalman import Kalman, Rows
 from estimators.latent.filter.parameter_error import ParameterError, implausible_load_variance
 from estimators.latent.filter.smoother import Smoother
 from estimators.latent.filter.statespace import StateSpace, build
 from estimators.latent.filter.zeros import stray_zeros
 from estimators.latent.model import Gaussian, Model
+from estimators.results import FLOOR_FIELDS
 from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.state import State, branch, nest
 
 _GROUND_MEMORY = 600.0  # s over which the ground sensor's offset is averaged
+_STEADY = 600.0  # s; a load state that lasts longer is part of the mean
+_UNCONFIRMED = 0.4  # relative std: a wall's lower floors move a third as far as a frame's
 _STRIKES = 3  # in a row; by then a loss of stiffness, which looks the same, has been found
 _LOAD_SCALE_RANGE = 1e-14, 1e12
 
@@ -29,6 +32,7 @@ class AdaptiveFilter:
         self.theta = model.prior.mean
         self._covariance = model.prior.covariance[model.structural, model.structural]
         self._relative_variance = 0.0
+        self.unconfirmed = False  # whether the structure may be wrong altogether
         self.load_scale = 1.0  # the load's power now, over that of the fitted model
         self._fitted = False
         space = build(model, self.theta, 1)
@@ -69,27 +73,58 @@ class AdaptiveFilter:
         while len(samples):
             rows = self.kalman.run(samples)
             samples, variances = samples[len(rows.values) :], rows.variances
-            kernels.widen(rows.values, variances, rows.scales, self._extra, self._relative_variance)
+            relative = self._relative_variance + self.unconfirmed * _UNCONFIRMED**2
+            kernels.widen(rows.values, variances, rows.scales, self._extra, relative)
             smooth = self.smoother.lag
             blocks.append(
                 self.smoother.push(rows, variances) if smooth else (rows.values, variances)
             )
         return blocks
 
-    def review(self, belief: Gaussian | None = None, trusted: bool = False) -> None:
+    def delay(self, values: Array, variances: Array) -> tuple[Array, Array]:
+        """Pass rows that were made elsewhere through the same lag as the filter's own."""
+        if not self.smoother.lag:
+            return values, variances
+        return self.smoother.push(Rows(values, variances, np.ones(len(values)), None), variances)
+
+    @property
+    def innovation_ratio(self) -> float:
+        """The recent innovations' variance over what the filter expects."""
+        loaded, weight, overall = self.kalman.track.tolist()
+        return float(max(loaded / max(weight, 1e-300), overall))
+
+    def steady_loads(self) -> Array:
+        """(2, table width): the mean loads, and the variance of the gusts about them."""
+        space, dofs = self.kalman.space, len(self.kalman.space.shapes)
+        output = space.output[:, space.load_states].copy()
+        output[dofs : len(FLOOR_FIELDS) * dofs] = 0
+        lasting = space.decay[: output.shape[1]] > 1 - 1 / (_STEADY * self.model.setup.sample_rate)
+        gusts = output**2 @ (space.initial[space.load_states] * ~lasting)
+        mean = output @ (self.kalman.x[space.load_states] * lasting * self._fitted)
+        return np.array([mean, gusts + space.unresolved * output.any(axis=1)])
+
+    def resume(self, count: int) -> None:
+        """Go on after so many samples of shaking, which may also have moved the offsets."""
+        kalman = self.kalman
+        kalman.skip(count)
+        kalman.reopen_offsets(kalman.space.initial[kalman.space.offset_states])
+        kalman.track[:] = 1
+
+    def review(
+        self, belief: Gaussian | None = None, trusted: bool = False, shaking: bool = False
+    ) -> None:
         """Adopt a new fit, follow the level of the load, and keep the gain up to date.
 
-        A fit lags the weather, so unless it is `trusted` the innovations' level stands.
+        A fit lags the weather, so unless it is `trusted` the innovations' level stands. While
+        the ground is `shaking`, they say nothing of the load.
         """
         model, kalman = self.model, self.kalman
         theta, load_scale = self.theta, self.load_scale
         loaded, weight, _ = kalman.track.tolist()
-        ratio = loaded / max(weight, 1e-300)
+        ratio = 1.0 if shaking else loaded / max(weight, 1e-300)
         if not 0.4 < ratio < 2:
-            load_scale, ratio = (
-                float(np.clip(load_scale * np.clip(ratio, 1e-3, 1e8), *_LOAD_SCALE_RANGE)),
-                1,
-            )
+            load_scale = float(np.clip(load_scale * np.clip(ratio, 1e-3, 1e8), *_LOAD_SCALE_RANGE))
+            ratio = 1
         if belief is not None:
             if load_scale != 1:
                 load_scale *= np.exp(self._log_level(theta) - self._log_level(belief.mean))

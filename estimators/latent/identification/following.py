@@ -1,5 +1,7 @@
 """The structure from the tracked modes, for as long as no model explains the whole spectra."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from estimators.arrays import Array
@@ -64,6 +66,11 @@ def fit_inputs(model: Model, theta: Array, evidence: Evidence, afresh: bool) -> 
     return Hypothesis(model, evidence, prior, found)
 
 
+def can_refine(model: Model, evidence: Evidence) -> bool:
+    """Whether it is worth two whole segments, some 70 periods. Less would fit nearly any model."""
+    return evidence.averages / evidence.bins.spacing >= 2 * model.segment / model.rate
+
+
 def refine(held: Hypothesis) -> Hypothesis:
     """Set the structure free, starting where the modes put it.
 
@@ -84,6 +91,12 @@ def has_frequency(model: Model, theta: Array, first: float | None) -> bool:
     """Whether one of the axes' first modes is at about this frequency."""
     lowest = np.sort(model.structure.dynamics(theta).frequencies)[: model.axes]
     return first is None or bool(abs(np.log(lowest / first)).min() < _SAME_MODE)
+
+
+def lacks_first(model: Model, theta: Array, places: Sequence[int], modes: Modes) -> bool:
+    """Whether the tracked modes all lie above the lowest that had a place."""
+    first = model.structure.dynamics(theta).frequencies[list(places)].min()
+    return bool(np.log(modes.modes[0].frequency / first) > _SAME_MODE)
 
 
 def has_strong_modes(model: Model, theta: Array, modes: Modes) -> bool:

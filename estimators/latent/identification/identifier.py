@@ -44,6 +44,7 @@ _HOPELESS = 0.5  # a fit that leaves this share of the motion unexplained says n
 _STRADDLING = 2  # half-overlapping segments that can hold samples from before a sudden change
 _DECISIVE = 10.0  # log odds
 _REMEMBERED_MODES = 12
+_LONGEST_ABSENCE = 4  # publications for which the first mode is kept when the tracker loses it
 
 
 class Phase(StrEnum):
@@ -67,6 +68,7 @@ class Status:
     misfit: float = 1.0
     excited: bool = False  # by the latest evidence
     informed: bool = False  # by any evidence
+    confirmed: bool = False  # the model has fitted at some time
     starved: bool = False  # the latest samples were of no use
     seconds: float = 0.0  # since the prior was formed
     modes_sample: int = 0  # of the tracked modes that were last looked at
@@ -75,6 +77,7 @@ class Status:
         default_factory=list
     )  # ids of the modes that have a place in the model
     places: list[int] = field(default_factory=list)
+    absences: int = 0  # publications in a row that lacked the lowest of those modes
     certain: bool = False  # that those places are right
     refinements: int = 0  # times that the structure has been set free
     fits_to_refinement: int = 0
@@ -102,6 +105,12 @@ class Identifier:
     def guessing(self) -> bool:
         """Whether the structure is still an outline's assumed one, or rests on doubtful pairs."""
         return self.status.phase is Phase.FOLLOWING and not self.status.certain
+
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether the motion has been seen, and neither a fit nor a first mode explains it."""
+        status = self.status
+        return self.guessing or (status.informed and not (status.confirmed or status.certain))
 
     @property
     def model_fits(self) -> bool:
@@ -231,6 +240,7 @@ class Identifier:
         self.evidence, self._waiting = evidence, None
         status.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()
         if status.excited:
+            status.confirmed |= self.model_fits
             status.failures = max(0, status.failures + (-1 if self.model_fits else 1))
 
     def _consult(self, modes: Modes | None, samples: Array) -> None:
@@ -288,6 +298,8 @@ class Identifier:
             self._waiting = evidence
             return False
         self._follow(evidence, samples, modes)
+        if self.model is model and not following.can_refine(model, evidence):
+            self._waiting = evidence
         return True
 
     def _follow(self, evidence: Evidence, samples: Array, modes: Modes | None) -> None:
@@ -302,7 +314,8 @@ class Identifier:
         held = following.fit_inputs(model, self.posterior.mean, evidence, afresh)
         status.steps, status.seconds = status.steps + 1, 0.0
         status.fits_to_refinement -= 1
-        if status.certain and held.found.excited and status.fits_to_refinement <= 0:
+        due = status.fits_to_refinement <= 0 and following.can_refine(model, evidence)
+        if due and status.certain and held.found.excited:
             # Each failure doubles the wait, since a real building may never fit.
             status.fits_to_refinement = 2 ** min(status.refinements, 6)
             status.refinements += 1
@@ -325,7 +338,15 @@ class Identifier:
             dict(zip(status.paired, status.places, strict=True)),
         )
         known = status.certain and any(mode.id in places for mode in modes.modes)
-        afresh = self._begin_search(modes) or not known
+        lowest = modes.modes[0]
+        absent = status.certain and following.lacks_first(
+            model, self.posterior.mean, status.places, modes
+        )
+        status.absences = status.absences + 1 if absent else 0
+        if 0 < status.absences <= _LONGEST_ABSENCE:
+            return False  # or the next mode up would pass for the first
+        misplaced = lowest.id not in places and lowest.id in strong_ids(modes)
+        afresh = self._begin_search(modes) or misplaced or not known
         if afresh:
             self._take(*following.model_from_modes(model, modes))
         else:

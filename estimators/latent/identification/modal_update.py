@@ -108,7 +108,7 @@ class ModalUpdater:
         jacobians = [structure.modal_slopes(theta, dynamics)[0][modes] / stds[:, None]]
         for mode, mix in zip(modes, structure.shape_slopes(theta, dynamics, modes), strict=True):
             rows, _ = self._weighted(self._rows @ dynamics.shapes[:, mode])
-            jacobians.append(_unit_shape(rows @ dynamics.shapes, mode, mix)[1] / _BEST_SHAPE)
+            jacobians.append(_unit_shape(rows @ dynamics.shapes, int(mode), mix)[1] / _BEST_SHAPE)
         jacobian = np.concatenate(jacobians)
         return inverse(jacobian.T @ jacobian + structure.precision)
 

@@ -1,0 +1,1 @@
+"""Estimates during an earthquake, when the sensors must win over the model."""
