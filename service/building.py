@@ -19,6 +19,7 @@ from pydantic import (
 
 from estimators import Options, Sensor, Setup
 from estimators.derived import Massing
+from estimators.events import EventSettings
 from estimators.latent.options import LatentForceOptions
 from estimators.results import table_width
 from estimators.spec import MAX_FLOORS, MAX_SENSORS, Spec
@@ -157,6 +158,7 @@ class Building(Setup):
     alarms: AlarmLimits = AlarmLimits()
     stream: StreamPolicy = StreamPolicy()
     history: Retention = Retention()
+    events: EventSettings = EventSettings()
     environment: list[EnvironmentChannel] = Field([], max_length=MAX_ENVIRONMENT)
 
     @model_validator(mode="after")

@@ -11,7 +11,7 @@ from estimators.derived import field_shape
 from estimators.geometry import AXES
 from estimators.results import FLOOR_FIELDS, TOTAL_FIELDS, table_width
 
-WHOLE_BUILDING_FIELDS = (*TOTAL_FIELDS, "base_moment", "ground")
+WHOLE_BUILDING_FIELDS = (*TOTAL_FIELDS, "base_moment", "peak_base_shear", "ground")
 
 
 def floors_and_axes(width: int) -> tuple[int, int]:

@@ -73,7 +73,7 @@ def prepare(setup: Setup, samples: Array, lead: int, ranges: Array | None = None
         if lost[column] > 0.002:
             notes.append(f"{name} has gaps in {lost[column]:.1%} of the shaking.")
         limit = np.inf if ranges is None else ranges[column] * (1 - 1e-9)
-        if clipped := _is_clipped(values[:, column]) or (abs(samples[:, column]) >= limit).any():
+        if clipped := _is_clipped(values[:, column]) or any(abs(samples[:, column]) >= limit):
             notes.append(f"{name} seems to have clipped, so the peaks may be too low.")
         impaired |= clipped or lost[column] > 0.02
     on_ground = [column for column in used if sensors[column].floor == 0]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from service.pipeline.results import (
     Alarm,
     Block,
+    EventRow,
     Frames,
     ModeRow,
     ParameterRow,
@@ -21,6 +22,7 @@ __all__ = [
     "Alarm",
     "Block",
     "EstimationError",
+    "EventRow",
     "Frames",
     "ModeRow",
     "ParameterRow",

@@ -11,6 +11,7 @@ from estimators.arrays import Array
 from estimators.damage import Comparison
 from estimators.modes import Modes
 from service.building import Building
+from service.pipeline.comfort import ComfortDelay
 from service.pipeline.damage import DamageWatch, message
 from service.pipeline.motion import MotionWatch
 from service.pipeline.results import Alarm, AlarmKind, Block, ParameterRow
@@ -36,7 +37,7 @@ class Alarms:
 
     def __init__(self, building: Building, epoch: int = 0) -> None:
         self.open: dict[str, Alarm] = {}  # by kind and subject
-        self.motion = MotionWatch(building)
+        self.motion, self.comfort = MotionWatch(building), ComfortDelay()
         self.damage = DamageWatch(building)
         self.epoch = epoch  # changes of the building so far: one instant may see several alarms
         self._building = building
@@ -59,9 +60,11 @@ class Alarms:
         for subject, limit in enumerate(self.motion.limits):
             if limit is None:
                 events += self._clear_motion(subject, time, self.motion.drop(subject))
-        return events + (self._clear(_SILENT, time) if limits.silence is None else [])
+        events += self._clear(_SILENT, time) if limits.silence is None else []
+        return self.comfort.pass_on(events)
 
     def on_estimates(self, block: Block, first: int) -> list[Alarm]:
+        """Give these to `comfort.pass_on`, which withholds what an earthquake raised."""
         events = []
         for row, subject, floor, value, raised, place in self.motion.scan(block.estimates, first):
             key, time = self._motion_key(subject), float(block.time[row])
@@ -100,6 +103,7 @@ class Alarms:
     def on_shaking(self, start: float, end: float | None) -> list[Alarm]:
         """Call when an earthquake begins, with no `end`, and again when it is over."""
         self.damage.monitor.shake(start, end)
+        self.comfort.shaking = start, end
         return []
 
     def on_bad_samples(self, time: float) -> list[Alarm]:
@@ -148,7 +152,8 @@ class Alarms:
         events = []
         for subject in range(self._building.structure.floors + 1):
             events += self._clear_motion(subject, time, self.motion.drop(subject))
-        return events + [alarm for key in list(self.open) for alarm in self._clear(key, time)]
+        events += [alarm for key in list(self.open) for alarm in self._clear(key, time)]
+        return self.comfort.pass_on(events)
 
     def save(self) -> tuple[dict[str, Any], State]:
         description = {
@@ -156,6 +161,7 @@ class Alarms:
             "epoch": self.epoch,
             "frequency": self.motion.frequency,
             "blind": self.motion.blind,
+            "comfort": self.comfort,
         }
         damage, arrays = self.damage.save()
         return description | damage, arrays | {"motion": self.motion.table.copy()}
@@ -166,7 +172,7 @@ class Alarms:
             if alarm.kind == "stiffness" and alarm.storey and not alarm.storeys:  # from 0.2.0
                 self.open[key] = replace(alarm, storeys=[alarm.storey] * 2)
         self.epoch = saved["epoch"]
-        motion = self.motion
+        motion, self.comfort = self.motion, ComfortDelay.restored(saved.get("comfort", {}))
         motion.table = np.array(state["motion"])
         motion.frequency, motion.blind = saved["frequency"], saved["blind"]
         self.damage.restore(saved, state)

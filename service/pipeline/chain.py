@@ -16,6 +16,7 @@ from service.pipeline.align import Stretch
 from service.pipeline.align.grid import Grid
 from service.pipeline.clean import Cleaner
 from service.pipeline.environment import Environment
+from service.pipeline.events import EventWatch
 from service.pipeline.motion import all_finite
 from service.pipeline.results import Block, Frames, ModeRow, ParameterRow, Results
 
@@ -41,6 +42,7 @@ class Chain:
         self.cleaner = Cleaner(building, keeps_offsets=self.estimator.estimates_offsets)
         self.alarms = Alarms(building, epoch)
         self.environment = Environment(building)
+        self.events = EventWatch(building, self.estimator, self.cleaner, self.alarms)
         self._gains = np.array([sensor.gain for sensor in building.sensors])
         self._frequency = float(building.dynamics.frequencies[0])
         self._described = building.structure.type != "outline"
@@ -65,6 +67,8 @@ class Chain:
             self._interrupt(first, self._forget if stretch.broken else gap, grid, results)
         elif stretch.broken:
             self._interrupt(first, self._forget, grid, results)
+        if first != self.events.row or stretch.broken:
+            self.events.interrupt(first, grid, results)
         if stretch.relearn:
             self._relearn(float(time[0]), results)
         # Rounds end at fixed rows, so that what is decided there does not depend on the packets.
@@ -84,6 +88,16 @@ class Chain:
 
     def finish(self, grid: Grid, results: Results) -> None:
         self._publish(self.estimator.pending(), grid, results)
+        self.report_held(grid, results)
+
+    @property
+    def holding(self) -> bool:
+        """Whether an event's report or a comfort alarm waits for later samples."""
+        return self.events.unreported or bool(self.alarms.comfort.held)
+
+    def report_held(self, grid: Grid, results: Results) -> None:
+        self.events.report_so_far(grid, results)
+        results.alarms += self.alarms.comfort.pass_on([])
 
     def save(self) -> tuple[dict[str, Any], State]:
         alarms, arrays = self.alarms.save()
@@ -91,7 +105,8 @@ class Chain:
         arrays |= self.estimator.save_under("estimator/")
         described = {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}
         described["environment"], readings = self.environment.save()
-        return described, arrays | readings
+        described["events"], shaking = self.events.save()
+        return described, arrays | readings | shaking
 
     def restore(self, saved: dict[str, Any], state: Mapping[str, Array]) -> None:
         self._shift, self.modes_time = saved["shift"], saved.get("modes_time")
@@ -99,6 +114,8 @@ class Chain:
         self.cleaner.restore(state)
         self.environment.restore(saved.get("environment", {}), state)
         self.estimator.restore(branch("estimator", state))
+        if "events" in saved:
+            self.events.restore(saved["events"], state)
 
     def _advance(
         self, values: Array, readings: Array, time: Array, first: int, grid: Grid, results: Results
@@ -108,6 +125,24 @@ class Chain:
         # From here on, `readings` is (rows taken, environment channels): NaN between readings.
         readings = readings[: len(cleaned)]
         self.environment.take(time[: len(cleaned)], readings)
+        self.alarms.damage.on_readings(time[: len(cleaned)], readings)
+        done = 0
+        while done < len(cleaned):
+            # Cut where an event opens or closes, so that it meets the same estimator in any packet.
+            end = done + self.events.watch(values[done : len(cleaned)], cleaned[done:])
+            self._estimate(cleaned[done:end], time[done:end], first + done, grid, results)
+            self.events.settle(grid, results)
+            done = end
+        if eventful:
+            last = first + len(cleaned) - 1
+            self._note_faults(grid.time(last), results)
+            if self.cleaner.jolted:
+                self.alarms.motion.settle(last, _JOLT_PERIODS)
+        return len(cleaned)
+
+    def _estimate(
+        self, cleaned: Array, time: Array, first: int, grid: Grid, results: Results
+    ) -> None:
         try:
             progress = self.estimator.advance(cleaned)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
@@ -116,7 +151,6 @@ class Chain:
         # Unless a lag holds them back, the estimates are of these very rows.
         prompt = estimates.first + len(cleaned) == self.estimator.samples_seen
         self._publish(estimates, grid, results, time[: len(estimates)].copy() if prompt else None)
-        self.alarms.damage.on_readings(time[: len(cleaned)], readings)
         # In the order of their samples, since either may find a loss first.
         news: list[Parameters | Modes] = [*progress.parameters, *progress.modes]
         for found in sorted(news, key=lambda found: found.sample):
@@ -124,12 +158,6 @@ class Chain:
                 self._publish_modes(found, grid, results)
             else:
                 self._publish_parameters(found, grid, results)
-        if eventful:
-            last = first + len(cleaned) - 1
-            results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(last))
-            if self.cleaner.jolted:
-                self.alarms.motion.settle(last, _JOLT_PERIODS)
-        return len(cleaned)
 
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
         frequency, std = self._first_frequency()
@@ -137,7 +165,12 @@ class Chain:
         if self.cleaner.end_round(frequency, std):
             self._interrupt(row, self._forget, grid, results)
             self._relearn(grid.time(row - 1), results)
-        results.alarms += self.alarms.on_faults(self.cleaner.faults(), grid.time(row - 1))
+        self._note_faults(grid.time(row - 1), results)
+
+    def _note_faults(self, time: float, results: Results) -> None:
+        faults = self.cleaner.faults()
+        self.events.note_faults(faults)
+        results.alarms += self.alarms.on_faults(faults, time)
 
     def _first_frequency(self) -> tuple[float, float]:
         """With its std. The measured one until the data fix the model, whose start may be off."""
@@ -175,7 +208,8 @@ class Chain:
             raise self._failure("gave an estimate that is not finite", grid.time(first))
         block = Block(grid.times(first, len(estimates)) if time is None else time, estimates)
         results.blocks.append(block)
-        results.alarms += self.alarms.on_estimates(block, first)
+        alarms = self.alarms.on_estimates(block, first)
+        results.alarms += self.alarms.comfort.pass_on(alarms, block.time[-1])
 
     def _publish_parameters(self, parameters: Parameters, grid: Grid, results: Results) -> None:
         assert self._shift is not None
@@ -195,6 +229,7 @@ class Chain:
             alarms, comparison = self.alarms.on_modes(self.modes_time, modes)
             results.alarms += alarms
         results.modes.append(ModeRow(self.modes_time, modes, self._sensors, None, comparison))
+        self.events.on_modes(self.modes_time, modes, results)
 
     def _failure(self, what: str, time: float) -> EstimationError:
         return EstimationError(

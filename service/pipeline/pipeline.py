@@ -15,6 +15,7 @@ from service.packets import Packet
 from service.pipeline.align import Aligner, Stretch
 from service.pipeline.align.storage import restore_aligner, save_aligner
 from service.pipeline.chain import Chain
+from service.pipeline.comfort import due_time
 from service.pipeline.document import pack, unpack
 from service.pipeline.results import Alarm, ModeRow, Results
 from service.pipeline.schedule import Schedule, allowed_silence
@@ -24,6 +25,9 @@ from service.pipeline.status import describe, is_guess
 from service.pipeline.watch_status import describe_watch
 
 FORMAT_VERSION = 2  # 1 lacks only what has a default
+# Seconds without new samples, after which a record has stopped. With the 30 s that may have passed
+# since the shaking, and the wait for stragglers, an event is still reported within a minute.
+STOPPED = 15.0
 
 
 class Pipeline:
@@ -66,13 +70,15 @@ class Pipeline:
     @property
     def deadline(self) -> float | None:
         """The wall time at which `tick` is due, if no packet comes first."""
-        times = (self._aligner.deadline, self._silence_due)
+        times = (self._aligner.deadline, self._silence_due, self._report_due)
         return min((time for time in times if time is not None), default=None)
 
     def tick(self, now: float) -> Results:
         """Do what is due. Every packet that arrived before `now` must have been pushed."""
         results = self.release(now)
         results.extend(self.silence(now))
+        if (due := self._report_due) is not None and now >= due:
+            self._chain.report_held(self._aligner.grid, results)
         return results
 
     def release(self, now: float = np.inf) -> Results:
@@ -112,6 +118,7 @@ class Pipeline:
             self._aligner.context.policy = building.stream
             chain.cleaner.configure(building)
             chain.environment.configure(building)
+            chain.events.configure(building)
             faults = chain.cleaner.faults()
             return Results(alarms=chain.alarms.configure(building, self.time or 0.0, faults))
         chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building
@@ -131,7 +138,10 @@ class Pipeline:
         """
         chain = Chain(self.building, self._chain.alarms.epoch + 1)
         chain.alarms.take_stiffness(self._chain.alarms)
-        return Results(alarms=self._begin_again(self.building, chain))
+        results = Results()
+        self._chain.report_held(self._aligner.grid, results)
+        results.alarms += self._begin_again(self.building, chain)
+        return results
 
     def reset_baseline(self) -> Results:
         """Learn the stiffness baseline again, and clear the stiffness alarms."""
@@ -212,6 +222,10 @@ class Pipeline:
         return self._fed + allowed_silence(limit, self._period)
 
     @property
+    def _report_due(self) -> float | None:
+        return self._fed + STOPPED if self._chain.holding else None
+
+    @property
     def _period(self) -> float | None:
         return self.building.stream.schedule or self._schedule.period
 
@@ -256,7 +270,7 @@ class Pipeline:
         for block in results.blocks[first_block:]:
             results.statistics += self._summariser.add(block, 1 / self.building.sample_rate)
         if len(results.alarms) > 1:
-            results.alarms.sort(key=lambda a: a.time if a.cleared is None else a.cleared)
+            results.alarms.sort(key=due_time)
         return results
 
 

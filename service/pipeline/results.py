@@ -123,6 +123,14 @@ class ModeRow:
         return table | {"shape": table["shape"].reshape(len(modes), len(self.sensors))}
 
 
+@dataclass(frozen=True, eq=False)
+class EventRow:
+    """An earthquake. It comes again under the same `id` whenever its report is revised."""
+
+    report: dict[str, Any]  # ready for JSON
+    samples: Frames | None = None  # of the sensors; None if they are as before
+
+
 @dataclass(frozen=True)
 class Alarm:
     """Reported twice under one id: when it is raised, and again with `cleared` set."""
@@ -186,6 +194,7 @@ class Results:
     alarms: list[Alarm] = field(default_factory=list)
     statistics: list[Statistics] = field(default_factory=list)
     modes: list[ModeRow] = field(default_factory=list)
+    events: list[EventRow] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -197,6 +206,7 @@ class Results:
         self.alarms += later.alarms
         self.statistics += later.statistics
         self.modes += later.modes
+        self.events += later.events
 
 
 def number(value: float | None) -> float | None:

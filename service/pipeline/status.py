@@ -46,7 +46,8 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
             "comfort": comfort,
             "stiffness": building.alarms.stiffness,
         },
-        "open_alarms": len(alarms.open),
+        "open_alarms": sum(not alarms.comfort.hides(alarm) for alarm in alarms.open.values()),
+        "shaking": chain.events.shaking(aligner.grid),
     }
 
 

@@ -11,6 +11,7 @@ from estimators.derived import derive
 from estimators.modes import Modes
 from service.building import Building
 from service.pipeline import Alarm, ModeRow, ParameterRow, Results, Statistics
+from service.replay.events import event_table
 from service.replay.tables import CsvTable, NpzTable, Table
 
 Format = Literal["csv", "npz"]
@@ -25,17 +26,18 @@ class Outputs:
         building: Building | None = None,
         derived: Sequence[str] = (),
     ) -> None:
-        """The modes' table, and the `derived` fields of the estimates, need the building."""
+        """The tables of modes and events, and the `derived` estimates, need the building."""
         writer = CsvTable if form == "csv" else NpzTable
         self._folder = folder
         self._tables: dict[str, Table] = {
             name: writer(folder / f"{name}.{form}")
-            for name in ("estimates", "parameters", "statistics", "modes")
+            for name in ("estimates", "parameters", "statistics", "modes", "events")
         }
         self._building, self._derived = building, derived
         if building is not None:  # its columns, even if no mode is found
             self._tables["modes"].append(ModeRow(0, Modes(0), list(building.columns)).table())
         self._alarms: dict[str, Alarm] = {}
+        self._events: dict[str, dict[str, Any]] = {}
         self.rows = 0
 
     def add(self, results: Results) -> None:
@@ -50,11 +52,15 @@ class Outputs:
         for row in results.modes:
             self._tables["modes"].append(row.table())
         self._alarms |= {alarm.id: alarm for alarm in results.alarms}
+        self._events |= {row.report["id"]: row.report for row in results.events}
 
     def close(
         self, building_id: str, status: dict[str, Any], modes: ModeRow | None = None
     ) -> dict[str, Any]:
         """Complete the files, and return the summary."""
+        events = list(self._events.values())
+        if self._building is not None:
+            self._tables["events"].append(event_table(self._building, events))
         for table in self._tables.values():
             table.close()
         alarms = sorted(self._alarms.values(), key=lambda alarm: (alarm.time, alarm.id))
@@ -62,6 +68,7 @@ class Outputs:
         latest = modes.fields() if modes else {}
         summary |= {name: latest.get(name, []) for name in ("modes", "harmonics")}
         summary["alarms"] = [alarm.fields() for alarm in alarms]
+        summary["events"] = events
         text = json.dumps(summary, indent=2, allow_nan=False)
         (self._folder / "summary.json").write_text(text + "\n")
         return summary

@@ -55,7 +55,7 @@ class NpzTable:
             self._shapes[name] = values.shape[1:]
             with self._part(name).open("ab") as file:
                 file.write(np.ascontiguousarray(values, dtype="<f8").ravel().data)
-        self._rows += len(fields["time"])
+        self._rows += len(next(iter(fields.values())))
 
     def close(self) -> None:
         with zipfile.ZipFile(self._path, "w") as archive:

@@ -118,7 +118,7 @@ class Runner:
             0 < len(packets) <= _MOST_TAKEN - len(self._journal.taken)
             and sum([len(entry.payload) for entry in packets]) <= _TAKEN_BYTES
             and self._saved_at <= time.time() < self._save_due
-            and not (results.alarms or results.parameters or results.statistics or results.modes)
+            and not replace(results, blocks=[], frames=[])
         ):
             self._journal.save_packets(packets)
         else:

@@ -48,7 +48,7 @@ def test_both_formats_hold_the_pipelines_results_for_every_row(tmp_path, replay,
     assert_allclose(estimates["load"], field(results, "load"), atol=1e-6)
     assert_allclose(parameters["stiffness"][-1], results.parameters[-1].parameters.stiffness)
     assert (out / "estimates.csv").read_text().startswith("time,load_1,load_2,load_3,load_std_1,")
-    assert len(list(out.iterdir())) == 10  # with the modes, the summary and the report
+    assert len(list(out.iterdir())) == 12  # with the modes, the events, the summary and the report
 
     found = summary(tmp_path)
     assert (found["static_observed"], found["sensors"]["a1"]["status"]) == (True, "dead")

@@ -9,7 +9,7 @@ from service.pipeline.clean.offsets import is_on_trial, without_offset
 from service.pipeline.clean.repeats import is_flat, is_held
 from service.pipeline.clean.spikes import is_doubtful, is_growing, may_be_onset
 
-_IMPOSSIBLE = 1e6  # m, m/s or m/s²: a logger's code for an overflow
+IMPOSSIBLE = 1e6  # m, m/s or m/s²: a logger's code for an overflow
 _LONGEST_WAIT = 8  # missing samples after which a doubtful one is forgotten
 _MANY_SPIKES, _FEW_SPIKES = 20.0, 5.0
 _FAR = 300.0  # resolutions
@@ -69,7 +69,7 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
         return _pass_row(c)
     c.samples += 1
     c.absent = 0
-    if abs(x) > _IMPOSSIBLE:
+    if abs(x) > IMPOSSIBLE:
         c.spikes += 1
         c.spike_rate += 1
     elif abs(x) >= sensor.range:

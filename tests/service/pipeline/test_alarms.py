@@ -90,7 +90,7 @@ def test_an_earthquake_raises_each_alarm_once_and_all_clear():
             assert alarm.time - EPOCH == pytest.approx(first, abs=0.5)
         elif alarm.kind == "drift":
             assert alarm.peak == pytest.approx(drift[:, alarm.storey - 1].max(), rel=0.05)
-    assert [alarm.raised for alarm in results.alarms] == [True] * 4 + [False] * 4
+    assert [alarm.raised for alarm in results.alarms] == [True] * 3 + [False] * 3
 
 
 @pytest.mark.parametrize("method", ["latent-force", "mvu", "modal-kalman"])
