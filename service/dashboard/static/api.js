@@ -45,10 +45,12 @@ export async function get(path, query = {}, { bearer = token(), patience = 60 } 
   return (await call(path, query, { signal: AbortSignal.timeout(1000 * patience) }, bearer)).json();
 }
 
-export async function post(path, body) {
+export function write(method, path, body) {
   const headers = { "Content-Type": "application/json" };
-  await call(path, {}, { method: "POST", headers, body: JSON.stringify(body) }, token());
+  return call(path, {}, { method, headers, body: JSON.stringify(body) }, token());
 }
+
+export const post = (path, body) => write("POST", path, body);
 
 /** Save a route's CSV. A plain link could not carry the token. */
 export async function download(path, query, name) {

@@ -37,6 +37,7 @@ def test_only_a_token_that_may_read_opens_the_dashboard(browser, tmp_path):
         sign_in(page, read["token"])
         trace(page, "Total load", "Estimate")
         expect(page.get_by_role("button", name="Reset baseline")).to_have_count(0)
+        expect(page.get_by_role("region", name="Notifications")).to_have_count(0)
         assert page.evaluate("localStorage.length") == 0
         assert not [address for address in addresses if read["token"] in address]
 

@@ -6,6 +6,7 @@ import { badge, button, caption, card, element, fill, notice } from "../dom.js";
 import { describe, moment, sentence, unitsFor } from "../format.js";
 import { alarmNotices, alarmTable, storeysOf } from "./alarms.js";
 import { ask } from "./ask.js";
+import { destinationsCard } from "./destinations.js";
 import { Direction } from "./direction.js";
 import { Feed } from "./feed.js";
 import { readCapture, readRange } from "./history.js";
@@ -57,6 +58,7 @@ export function showBuilding(main, signal, building, access, reload) {
       structure.series,
       card("half", "Alarms", [], alarms),
       card("half", "Sensor health", [], sensors),
+      admin && destinationsCard(id, signal),
     ),
     element(
       "div.row.spread",

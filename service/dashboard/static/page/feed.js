@@ -45,6 +45,8 @@ export class Feed {
     if (!this.#connected || !this.#reachable) return "offline";
     const { state, now, last_received: received } = this.status;
     const patience = Math.max(QUIET, 3 * this.interval);
+    // On a schedule, only the service can tell that a record is overdue.
+    if (state === "live" && this.status.stream?.schedule) return now - Math.min(received, this.#advanced ?? now) > QUIET ? "scheduled" : state;
     // A gateway that repeats old packets is heard from, and yet nothing moves on.
     const stuck = now - (this.#advanced ?? now) > patience + this.holdBack || this.alarms.some(({ open, fault }) => open && fault === "silent");
     return state === "live" && (now - received > patience || stuck) ? "stale" : state;

@@ -1,10 +1,11 @@
 // Sensor health, and what became of the packets.
 
 import { badge, caption, prose, table } from "../dom.js";
-import { capital, count, duration, known, number, plural, quantity } from "../format.js";
+import { capital, count, duration, known, moment, number, plural, quantity } from "../format.js";
 
 // A sensor with one of the milder faults is corrected and still used.
 const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm", unresponsive: "alarm", misscaled: "alarm" };
+const WEATHER_UNITS = { temperature: " °C", humidity: "%", wind_speed: " m/s", wind_direction: "° from x" };
 
 export function faultySensors(status) {
   const faulty = Object.entries(status.sensors ?? {}).filter(([, health]) => TONES[health.status] === "alarm");
@@ -24,7 +25,14 @@ export function sensorHealth(building, status, units) {
     count(health.clipped),
     quantity(health.noise, units[kind], 2),
   ]);
-  return [table(["Sensor", "Status", "Measures", "Missing", "Spikes", "Clipped", "Noise"], rows), caption(streamSummary(status))];
+  return [table(["Sensor", "Status", "Measures", "Missing", "Spikes", "Clipped", "Noise"], rows), caption(streamSummary(status)), ...weather(status)];
+}
+
+function weather({ environment }) {
+  return Object.entries(environment ?? {}).map(([name, { quantity: kind, value, time, implausible }]) => {
+    const reading = known(value) ? `${value.toFixed(1)}${WEATHER_UNITS[kind]} at ${moment(time)}` : "no reading yet";
+    return caption(`${name} (${kind.replace("_", " ")}): ${reading}${implausible ? `; ${plural(implausible, "implausible reading")} dropped` : ""}.`);
+  });
 }
 
 function streamSummary({ stream, rejected_packets: rejected }) {

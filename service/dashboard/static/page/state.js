@@ -6,6 +6,7 @@ import { duration, isDate, moment, sentence } from "../format.js";
 const STATES = {
   live: ["good", "Live"],
   waiting: ["idle", "Waiting for data"],
+  scheduled: ["idle", "Between records"],
   behind: ["warning", "Behind"],
   stale: ["warning", "Stale"],
   failed: ["alarm", "Failed"],
@@ -25,6 +26,7 @@ export function stateNotices(state, status) {
   const origin = isDate(status.last_sample) ? "A record is being replayed, or the gateway's clock is wrong." : "A record is being replayed.";
   const words = {
     waiting: ["info", "Waiting for data.", "No sample has been processed yet."],
+    scheduled: ["info", "Between records.", `One is due every ${duration(status.stream?.schedule)}. ${lastSample}`],
     stale: ["warning", "Data is stale.", `${silence} ${lastSample}`],
     behind: ["warning", "Results are behind.", `Packets are waiting for a worker. ${lastSample}`],
     failed: ["alarm", "The filter failed.", sentence(status.failure?.message ?? "it is being restarted")],
