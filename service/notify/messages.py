@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Any, Literal
 
 Style = Literal["text", "chat", "markdown"]
 
@@ -39,6 +39,30 @@ class Message:
 
 def page_of(building_id: str) -> str:
     return f"#/buildings/{building_id}"
+
+
+def event_text(report: Mapping[str, Any]) -> str:
+    """An earthquake's report in a few sentences, the most urgent first."""
+    parts = [report["advice"]]
+    if storeys := report["inspect_first"]:
+        parts.append(f"Storeys to inspect first: {', '.join(map(str, storeys))}.")
+    drifts = zip(
+        report["peak_corner_drift_ratio"], report["peak_corner_drift_ratio_std"], strict=True
+    )
+    known = [
+        (ratio, storey, std) for storey, (ratio, std) in enumerate(drifts, 1) if ratio is not None
+    ]
+    if known:
+        ratio, storey, std = max(known)
+        band = "" if std is None else f" ± {196 * std:.2g}%"  # 95%, as on the dashboard
+        parts.append(f"The largest drift is {100 * ratio:.3g}%{band}, in storey {storey}.")
+    else:
+        parts.append("The drifts are unknown.")
+    if (ground := report["peak_ground_acceleration"]) is not None:
+        parts.append(f"The ground's peak acceleration is {ground:.2g} m/s².")
+    if report["notes"]:
+        parts.append("Read the report's notes before relying on these figures.")
+    return " ".join(filter(None, parts))
 
 
 def compose(notices: Sequence[Notice], public_url: str | None, style: Style) -> Message:

@@ -17,7 +17,7 @@ import orjson
 from estimators import State
 from estimators.results import Spectra
 from service.building import Building
-from service.notify.messages import Notice, page_of
+from service.notify.messages import Notice, event_text, page_of
 from service.pipeline.results import Alarm, ModeRow, ParameterRow, Results
 from service.settings import Settings
 from service.store import entries, retention, scripts
@@ -48,6 +48,7 @@ class Ledger:
     failure: dict[str, Any] | None = None
     failing: bool = False
     mode_trend_step: int | None = None
+    event_told: list[str] | None = None  # the latest event's id, and what people were told of it
 
 
 class Journal:
@@ -210,6 +211,8 @@ class Journal:
         if results.blocks:
             self.ledger.samples += sum(len(block) for block in results.blocks)
             self.ledger.last_sample = float(results.blocks[-1].time[-1])
+        for earthquake in results.events:
+            self._tell_of(earthquake.report, building)
         for alarm in results.alarms:
             self._add_alarm(alarm, building)
         if results and self.ledger.captures:
@@ -267,6 +270,14 @@ class Journal:
         else:
             self._open.pop(alarm.id, None)
         self._fields["open"] = to_json(self._open)
+
+    def _tell_of(self, report: dict[str, Any], building: Building) -> None:
+        """A report is revised many times, and most revisions change nothing that a message says."""
+        told, text = self.ledger.event_told, event_text(report)
+        if told != [report["id"], text]:
+            title = "Earthquake, revised" if told and told[0] == report["id"] else "Earthquake"
+            self.notify_event(building, report["start"], title, text)
+            self.ledger.event_told = [report["id"], text]
 
     def _notify(self, notice: Notice) -> None:
         """The stream exists only while the building has a destination."""

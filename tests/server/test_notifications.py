@@ -4,12 +4,13 @@ import asyncio
 
 import redis
 
-from service.building import Building
 from service.cli import main
+from service.pipeline import Pipeline, Results
+from service.pipeline.results import EventRow
 from service.settings import Settings
 from service.store import connect
 from service.store.destinations import MOST_DESTINATIONS, Destination
-from tests.support import servers, streams
+from tests.support import quakes, servers, streams
 from tests.support.receivers import SECRET, mail_server, web_server
 from tests.support.servers import wait_until
 from tests.support.sites import QUIET, Site, client
@@ -89,27 +90,37 @@ def test_destinations_are_tested_corrected_limited_and_removed(site):
         assert shown(site.register()) == {}
 
 
-def test_an_event_is_kept_only_while_there_is_a_destination(bare_redis):
-    building = Building(**streams.description(id="shaken"))
+def test_an_earthquake_is_told_once_and_again_only_if_its_figures_change(bare_redis):
+    building = quakes.building(estimator={"identify": False})
+    pipeline = Pipeline(building)
+    for packet in quakes.packets(quakes.ONSET - 10, quakes.ONSET + 30):
+        pipeline.push(packet)
+    report = pipeline.finish().events[0].report
+    worse = report | {"peak_corner_drift_ratio": [0.001, 0.03, None, 0.001]}
 
     async def run():
         async with connect(bare_redis.url, Settings()) as store:
 
-            async def shake(title):
+            async def shake(report):
                 journal = await store.journal("shaken")
-                journal.notify_event(building, 5.0, title, "Inspect storey 1", "#/page")
+                journal.add(Results(events=[EventRow(report)]), building)
                 await store.fleet.hold("shaken", "me")
                 await journal.commit("me")
 
             await store.buildings.register("shaken", building.model_dump_json().encode(), {})
-            await shake("Unheard")
+            await shake(report | {"id": "before-any-destination"})
             await store.destinations.put("shaken", Destination("a", "", "", None, True))
-            await shake("Earthquake")
+            for revision in (report, report | {"frequency_after": 1.0}, worse):
+                await shake(revision)
             waiting = await store.destinations.notices("shaken", "0-0", 10)
             await store.buildings.remove("shaken")
-            return [(n.kind, n.title, n.page) for _, n in waiting if n]
+            return [notice for _, notice in waiting if notice]
 
-    assert asyncio.run(run()) == [("event", "Earthquake", "#/page")]
+    first, second = asyncio.run(run())
+    assert (first.kind, first.title, second.title) == ("event", "Earthquake", "Earthquake, revised")
+    assert first.text.startswith(report["advice"])
+    assert "drift is 3% ±" in second.text
+    assert "in storey 2." in second.text
     with redis.Redis.from_url(bare_redis.url) as server:
         assert server.keys("*shaken*") == []
 
