@@ -9,6 +9,7 @@ import sys
 BENCHMARKS = {
     "filter": ["filter"],
     "pipeline": ["pipeline"],
+    "spatial": ["spatial"],
     "methods": ["methods"],
     "modes": ["modes"],
     "damage": ["damage"],

@@ -77,7 +77,7 @@ def misjudged(
         structure["stiffnesses"] = (factors * structure["stiffnesses"]).tolist()
     elif structure["type"] == "matrices":
         structure["stiffness_matrix"] = (scale * np.array(structure["stiffness_matrix"])).tolist()
-    else:
+    elif structure["type"] == "modal":
         structure["frequencies"] = [f * scale**0.5 for f in structure["frequencies"]]
         structure["damping_ratios"] = [1.4 * ratio for ratio in structure["damping_ratios"]]
     damping = structure.get("damping", {})

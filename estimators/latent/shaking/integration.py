@@ -96,7 +96,7 @@ def _integrate(
     table: Array,
     tables: Array,
 ) -> None:
-    """`of_ground` and `of_lowest` are (sensors, sensors): what each reads of those sensors' motion."""
+    """`of_ground` and `of_lowest` are (sensors, sensors): what each reads of their motion."""
     count = len(orders)
     raised, restraint = np.empty((2, count)), np.empty(count)
     for k in range(len(samples)):
