@@ -37,7 +37,7 @@ class Dynamics:
         heights = np.array(structure.heights)
         if structure.type == "outline":
             mass, model = np.diag(outline_masses(structure)), outline_model(structure, sample_rate)
-            omega, shapes = solve_modes(mass, model.members(np.zeros(model.size)).matrix)
+            omega, shapes = solve_modes(mass, model.matrix(np.zeros(model.size)))
             return cls(mass, omega, shapes, np.diag(2 * ASSUMED_DAMPING_RATIO * omega), heights)
         if structure.type == "modal":
             mass = np.diag(lumped_masses(structure.masses, structure.floors, structure.plan))

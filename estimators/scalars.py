@@ -7,10 +7,12 @@ import numpy as np
 
 from estimators.arrays import Array
 
+_ENCODER = json.JSONEncoder(default=lambda value: value.tolist(), check_circular=False)
+
 
 def pack_scalars(**values: object) -> Array:
     """Numbers, strings and short lists. Floats come back exactly."""
-    text = json.dumps(values, default=lambda value: value.tolist())
+    text = _ENCODER.encode(values)
     return np.frombuffer(text.encode(), dtype=np.uint8)
 
 

@@ -80,22 +80,32 @@ class WallFrame:
         rigidity = taper if storeys is None else storeys * heights / (storeys[0] * heights[0])
         self._assumed = [self._assume(axis, frequency, rigidity) for axis in range(self.axes)]
 
+    def matrix(self, theta: Array) -> Array:
+        """K, (dofs, dofs), for a fraction of the work of `members`."""
+        axes = self._principal_axes(theta)[0]
+        return symmetric(_joined(self._planar(theta)[3], axes, axes))
+
     def members(self, theta: Array) -> Members:
-        axes, by_placement = self._principal_axes(theta)
-        strains, stiffness, weights, planar = [], [], [], []
-        for axis in range(self.axes):
-            springs, slopes = self._springs(theta, axis)
-            condensed = _condense(self._strains, springs, self.floors)
-            strains.append(np.kron(condensed.T, axes[axis][:, None]))
-            planar.append((condensed.T * springs) @ condensed)
-            stiffness.append(springs)
-            weights.append(slopes)
-        changes = []
-        for change in by_placement:
-            half = sum(np.kron(planar[a], np.outer(change[a], axes[a])) for a in range(self.axes))
-            changes.append(half + np.transpose(half))
-        joined = scipy.sparse.csr_array(np.hstack(weights))
-        return Members(np.hstack(strains), np.concatenate(stiffness), joined, changes)
+        (axes, by_placement), (strains, springs, slopes, planar) = (
+            self._principal_axes(theta),
+            self._planar(theta),
+        )
+        halves = [_joined(planar, change, axes) for change in by_placement]
+        return Members(
+            np.einsum("atf,ad->fdat", strains, axes).reshape(self.springs, -1),
+            springs.ravel(),
+            scipy.sparse.csr_array(np.hstack(slopes)),
+            [half + half.T for half in halves],
+        )
+
+    def _planar(self, theta: Array) -> tuple[Array, Array, list[Array], Array]:
+        """For each axis by itself: its members' strains, stiffness and slopes, and its matrix."""
+        springs, slopes = zip(
+            *(self._springs(theta, axis) for axis in range(self.axes)), strict=True
+        )
+        strains = np.array([_condense(self._strains, each, self.floors) for each in springs])
+        planar = (strains.swapaxes(1, 2) * np.array(springs)[:, None]) @ strains
+        return strains, np.array(springs), list(slopes), planar
 
     def storey_stiffness(self, theta: Array) -> tuple[Array, Array]:
         """Each storey's equivalent spring, (springs,), and its log's Jacobian, (springs, size).
@@ -170,6 +180,13 @@ class WallFrame:
         by_x[1, 2], by_y[0, 2] = radius, -radius
         by_angle = np.array([[-sin, cos, 0], [-cos, -sin, 0], [0, 0, 0]])
         return turn @ shift, [turn @ by_x, turn @ by_y, by_angle @ shift]
+
+
+def _joined(planar: Array, left: Array, right: Array) -> Array:
+    """Σ_a planar[a] ⊗ left[a] right[a]ᵀ, (dofs, dofs)."""
+    axes, floors, _ = planar.shape
+    mixed = np.tensordot(planar, left[:, :, None] * right[:, None], (0, 0))
+    return mixed.transpose(0, 2, 1, 3).reshape(floors * axes, floors * axes)
 
 
 def _member_strains(heights: Array) -> Array:

@@ -45,6 +45,9 @@ def test_slopes_match_finite_differences(plan):
     model = WallFrame(rng.uniform(3, 5, 4), lumped_masses(rng.uniform(1e5, 2e5, 4), 4, plan), 2.0)
     theta = rng.normal(0, 0.3, model.size)
     members, (_, jacobian) = model.members(theta), model.storey_stiffness(theta)
+    np.testing.assert_allclose(
+        model.matrix(theta), members.matrix, atol=1e-12 * members.matrix.max()
+    )
     scaled = members.weights.toarray() * members.stiffness
     slopes = [(members.strains * row) @ members.strains.T for row in scaled] + members.by_placement
     for step, slope, column in zip(1e-5 * np.eye(model.size), slopes, jacobian.T, strict=True):

@@ -62,7 +62,7 @@ def fit_inputs(model: Model, theta: Array, evidence: Evidence, afresh: bool) -> 
         theta = theta.copy()
         theta[model.mismatch] = 2 * np.log(SEARCH_MISMATCH)
         theta = match_levels(model, theta, evidence, prior)
-    found = fit(evaluate(model, theta, evidence), evidence, prior, rounds=12)
+    found = fit(evaluate(model, theta, evidence, held=True), evidence, prior, rounds=12)
     return Hypothesis(model, evidence, prior, found)
 
 

@@ -26,7 +26,7 @@ _LEVEL, _DEPARTURE, _OWN_DAMPING, _OWN_MODE = 1.0, 0.05, 0.6, 0.3
 # Of a unit shape's entries: calibration, placement and floors that are not rigid.
 _SHAPE_ERROR = 0.02
 _TAILS = 3.0  # degrees of freedom of Student's t, which a shape's error follows
-_ROUNDS = 12
+_ROUNDS, _CLOSE_ENOUGH = 12, 0.5  # the second is a step's squared length, in stds
 _MOST_MODES = 40  # higher ones overlap too much to be told apart
 _LARGEST_STEP, _LARGEST_PLACEMENT_STEP = 0.7, 0.15
 _BEST_SHAPE = 0.002  # the std of a unit shape's entries that a long, clean record gives
@@ -65,7 +65,7 @@ class ModalUpdater:
             covariance = inverse(jacobian.T @ jacobian + self._precision)
             slope = jacobian.T @ residual - self._precision @ theta
             step = covariance @ slope
-            if (promised := step @ slope) < 0.1:
+            if (promised := step @ slope) < _CLOSE_ENOUGH:
                 break
             # Close modes turn their shapes quickly, and full steps can then swing to and fro.
             shrink, before = shrink / 2 if promised > before else min(1, 1.5 * shrink), promised

@@ -46,11 +46,14 @@ def strong_ids(modes: Modes) -> list[int]:
 def search_pairs(updater: ModalUpdater, modes: Modes, start: ModalFit | None = None) -> Pairing:
     """Find places for the modes that have none in `start`; by default, for all."""
     beam = [Pairing(start or ModalFit(updater.prior), 0.0)]
-    for mode in (mode for mode in modes.modes if not start or mode not in start.modes):
+    unplaced = [mode for mode in modes.modes if not start or mode not in start.modes]
+    for count, mode in enumerate(unplaced):
+        # By the third mode of an axis, those below have decided between the sequences.
+        width = 1 if start or count > updater.structure.start.axes + 2 else _BEAM
         options = [found for each in beam for found in _options(updater, each, mode, modes)]
         options.sort(key=lambda option: option[0])
         beam = []
-        for cost, fit, place in options[: 1 if start else _BEAM]:
+        for cost, fit, place in options[:width]:
             if cost > options[0][0] + _BEAM_DEPTH and any(each.fit.modes for each in beam):
                 break
             if place is not None:

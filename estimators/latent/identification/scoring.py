@@ -44,8 +44,8 @@ class Fit:
         return self.quadratic.excitation > _CALM
 
 
-def evaluate(model: Model, theta: Array, evidence: Evidence) -> Likelihood:
-    return Likelihood(model, theta, evidence, _nodes(model, theta, evidence))
+def evaluate(model: Model, theta: Array, evidence: Evidence, held: bool = False) -> Likelihood:
+    return Likelihood(model, theta, evidence, _nodes(model, theta, evidence), held)
 
 
 def _nodes(model: Model, theta: Array, evidence: Evidence) -> Nodes:
@@ -78,7 +78,7 @@ def fit(start: Likelihood, evidence: Evidence, prior: Gaussian, rounds: int = 25
         gained = 0.0
         for share in (1, 0.4, 0.1):
             theta = here.theta + _in_variance(model, share * step)
-            trial = Likelihood(model, theta, here.evidence, here.nodes)
+            trial = Likelihood(model, theta, here.evidence, here.nodes, here.held)
             gained = before - trial.cost(evidence) / temper - penalty(theta)
             if gained > 0:
                 here = trial

@@ -100,15 +100,12 @@ class WallFrameSprings(Stiffness):
         )
         if frame.axes > 1:
             self.placement_prior = np.diag(_PLACEMENT) ** 2
-        self._latest = b"", frame.members(np.zeros(frame.size))
 
     def solve(self, theta: Array) -> tuple[Array, Array]:
-        self._latest = theta.tobytes(), self._frame.members(theta)
-        return solve_modes(self._mass, self._latest[1].matrix)
+        return solve_modes(self._mass, self._frame.matrix(theta))
 
     def members(self, theta: Array, shapes: Array) -> ModalMembers:
-        key, found = self._latest
-        found = found if key == theta.tobytes() else self._frame.members(theta)
+        found = self._frame.members(theta)
         moved = [shapes.T @ change @ shapes for change in found.by_placement]
         return ModalMembers(shapes.T @ found.strains, found.stiffness, found.weights, moved)
 

@@ -44,7 +44,11 @@ class Comparison:
 class Likelihood:
     """The model at one value of its parameters, set against evidence with these bins."""
 
-    def __init__(self, model: Model, theta: Array, evidence: Evidence, nodes: Nodes) -> None:
+    def __init__(
+        self, model: Model, theta: Array, evidence: Evidence, nodes: Nodes, held: bool = False
+    ) -> None:
+        """Of a `held` structure, the gradient and the information are left zero."""
+        self.held = held
         self.model, self.theta, self.evidence, self.nodes = model, theta, evidence, nodes
         self.prediction = prediction = Prediction(
             model, theta, evidence.channels, evidence.bins, nodes
@@ -90,7 +94,7 @@ class Likelihood:
         residuals = np.stack([self._residual(each) for each in evidence], axis=1)
         step = max(1, _CACHED_NUMBERS // (self.prediction.slope_count * residuals.shape[2]))
         parts = (slice(first, first + step) for first in range(0, len(residuals), step))
-        slopes = ((at, self.prediction.slopes(self._whitener, at)) for at in parts)
+        slopes = ((at, self.prediction.slopes(self._whitener, at, self.held)) for at in parts)
         unit = Information(self.model, self.evidence, slopes, residuals)
         for i, each in enumerate(evidence):
             self._prepared[each] = unit, unit.pulls[:, i], _over_chance(residuals[:, i], each)

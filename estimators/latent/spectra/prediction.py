@@ -164,16 +164,24 @@ class Prediction:
         self._carry_to_mismatch(whitener, slice(None), flat, np.ones(springs))
         return flat
 
-    def slopes(self, whitener: Array, bins: slice = slice(None)) -> Array:
+    def slopes(self, whitener: Array, bins: slice = slice(None), held: bool = False) -> Array:
         """(bins, slopes, channels²): packed W dS Wᴴ, for the whitener W of each bin.
 
         In order: by structure, each channel's gain and noise, profile, tilt and directions, and
-        last by the bin's `OWN` values. `bins` picks consecutive ones.
+        last by the bin's `OWN` values. `bins` picks consecutive ones. Those by a `held` structure,
+        which are most of the work, are left zero.
         """
         columns, count = _columns(whitener[bins]), len(self._channels)
         slopes = np.empty((len(columns), self.slope_count, count, count))
         first, _, _ = bins.indices(len(whitener))
-        differentiate(self._modes, self._causes, self._changes, first, columns, slopes)
+        changes = self._changes
+        if held:
+            slopes.fill(0)
+            of_structure = "members", "spread", "links", "weights", "by_placement"
+            changes = changes._replace(
+                **{name: getattr(changes, name)[:0] for name in of_structure}
+            )
+        differentiate(self._modes, self._causes, changes, first, columns, slopes)
         size, shares = self.model.structure.size, (self.noise[bins], self.mismatch[bins])
         differentiate_sensors(columns, self.signal[bins], *shares, size, slopes)
         flat, of_signal = slopes.reshape(*slopes.shape[:2], -1), np.ones(self.slope_count)
