@@ -40,6 +40,7 @@ class Lagged:
     value: float = 0.0
     first: float = 0.0
     lagged: list[float] = field(default_factory=list)
+    lowest: float = 0.0  # that has been learned: it follows a lower value over a day
 
     def add(self, times: Array, values: Array) -> None:
         slots = times // _SPACING
@@ -53,12 +54,14 @@ class Lagged:
         while self.waiting and self.waiting[0][0] <= now:
             time, value = self.waiting.pop(0)
             if self.time is None:
-                self.start, self.first, self.lagged = time, value, [value] * len(lags)
+                self.start, self.lagged = time, [value] * len(lags)
+                self.first = self.lowest = value
             else:
                 steps = max(time - self.time, 1e-3) / lags
                 behind = (value - self.value) * -np.expm1(-steps) / steps
                 lagged = value + (np.array(self.lagged) - self.value) * np.exp(-steps) - behind
                 self.lagged = lagged.tolist()
+                self.lowest += max(self.lowest - value, 0) * math.expm1((self.time - time) / DAY)
                 self.start = time if time - self.time > _STALE else self.start
             self.time, self.value = time, value
 
@@ -69,6 +72,7 @@ class Conditions:
     covariates: Array  # in the order of STDS
     temperature: float | None  # °C, of the air
     frost: float  # °C by which the structure is further below freezing than at first
+    unseen: float  # °C by which the air is colder than any that has been learned
     amplitude: float  # log, against the first
     explained: bool  # a thermometer has been read for long enough that the lags have settled
     softening: float  # the share of SOFTENING that may be left
@@ -98,6 +102,7 @@ class Surroundings:
             np.concatenate([lagged - air.first, now - first, [moisture, amplitude], week]),
             air.value if fresh else None,
             min(air.first, 0) - min(float(lagged[1]), 0),
+            max(air.lowest - air.value - _STEP / 2, 0),
             amplitude,
             fresh and time - air.start > DAY,
             (1 + max(since_shaking, 0) / _HEALING_TIME) ** -_HEALING_POWER,

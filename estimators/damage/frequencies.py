@@ -23,6 +23,7 @@ WANDER, WANDER_TIME, WALK = 0.004, 6 * HOUR, 0.005**2 / (365 * DAY)
 WEATHER = {False: np.array([0.03, 0.05]), True: np.array([0.008, 0.01])}
 WEATHER_TIMES = np.array([DAY, 60 * DAY])
 OUTLIER = 4.0  # stds. A sighting further off counts as if it were this far
+_UNSEEN = 0.003  # per °C
 _MEMORY = 200  # sightings over which their scatter is learned
 _MOST_WANDER = 25.0  # times its variance
 
@@ -30,6 +31,11 @@ _MOST_WANDER = 25.0  # times its variance
 def weather_change(seconds: float) -> float:
     """The std of what the weather does to all log stiffnesses in this time, unmeasured."""
     return float(np.sqrt(2 * decays(seconds / 2, WEATHER[False], WEATHER_TIMES)[1].sum()))
+
+
+def wander_std(factor: Array | float, now: Conditions) -> Array:
+    """`factor` is the learned one, on the variance. Unknown cold may do anything to any mode."""
+    return np.asarray(np.sqrt(WANDER**2 * factor + (_UNSEEN * now.unseen) ** 2))
 
 
 class Frequencies:
@@ -56,7 +62,7 @@ class Frequencies:
         decay, noise, own = np.ones(size), np.zeros(size), slice(2 * modes, 3 * modes)
         noise[:modes] = WALK * seconds * self.wander[:-1]
         decay[own], noise[own] = decays(
-            seconds, WANDER * self.wander[:-1] ** 0.5, np.array(WANDER_TIME)
+            seconds, wander_std(self.wander[:-1], now), np.array(WANDER_TIME)
         )
         stds = np.append(self.weather(now.explained), SOFTENING)
         # Healing keeps to no exact law: it may stray from ours within the time that it has had.

@@ -17,10 +17,10 @@ from estimators.damage.conditions import DAY, Lagged, Surroundings
 from estimators.damage.detectable import smallest_loss
 from estimators.damage.losses import Losses
 from estimators.damage.normal import NormalModes
+from estimators.damage.onsets import Onsets
 from estimators.damage.patterns import Patterns, patterns_of
-from estimators.damage.regression import ONSETS
 from estimators.damage.results import Comparison
-from estimators.damage.scores import THRESHOLD, Change, onset_scores
+from estimators.damage.scores import Change, onset_scores
 from estimators.modes import Modes, Sighting
 from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.spec import Setup
@@ -31,7 +31,6 @@ from estimators.state import State, branch, nest
 _SETTLING = 600.0
 _BASELINE_STD = 0.01  # of a mode's log stiffness; known no better, it is no baseline
 _STEADY_PERIODS = 300  # shaking that lasts longer is a shaker's, or a machine's
-_GROWTH = 3.5  # the threshold for more, or less, of a change that has been found
 _NEVER = 1e30
 
 
@@ -44,11 +43,8 @@ class Clock:
     steps: int = 0
     pause: float = 0.0  # the usual longest time without samples
     since: float | None = None  # from when the building is watched
-    decline: float = 0.0  # when the steady decline would have begun
-    onsets: list[list[float]] = field(default_factory=list)  # each step's number and time
     refit: int = 0  # the step from which the patterns are due to be fitted again
     fitted: list[int] = field(default_factory=list)  # the numbers of the modes that gave them
-    growing: int | None = None  # the test that found the latest change
     explained: bool = False
     shaking: list[float | None] | None = None  # the latest start and end
     unhealed: bool = False  # that shaking has yet to reach the filter
@@ -68,6 +64,7 @@ class DamageMonitor:
         """Learn the baseline again."""
         self.normal, self.clock = NormalModes(self._setup), Clock(shaking=self.clock.shaking)
         self.losses = Losses(self.losses.limit, self._axes)
+        self.onsets = Onsets()
         self.patterns: Patterns | None = None
         self._saved: State | None = None
         self._smallest: Array | None = None
@@ -122,10 +119,12 @@ class DamageMonitor:
             normal.frequencies.shake()
             clock.unhealed = False
         now = self.surroundings.at(time, normal.amplitude(seen), calm)
-        passed, age = max(time - clock.time, 1e-3), max(clock.time - clock.decline, 0)
+        passed, age = max(time - clock.time, 1e-3), max(clock.time - self.onsets.decline, 0)
         normal.predict(passed, now, calm, 1 if clock.since is None else age / (age + passed))
         if clock.since is not None:
-            self._begin_onset(max(time - seconds, clock.time))
+            onset = self.onsets.begin(clock.steps, max(time - seconds, clock.time))
+            for each in normal.filters:
+                each.begin(onset)
         compensated, std = normal.update(seen, now)
         clock.pause = max(passed - seconds, clock.pause * 0.98)
         clock.time, clock.steps, clock.explained = time, clock.steps + 1, now.explained
@@ -169,21 +168,6 @@ class DamageMonitor:
         # Such motion is compared only with its like.
         return bool(steady) and (self.clock.first is None or self.clock.shaken_baseline)
 
-    def _begin_onset(self, time: float) -> None:
-        """Ages are kept in about even ratios: the onset with the closest neighbours gives way."""
-        clock = self.clock
-        slot = len(clock.onsets)
-        if slot < ONSETS - 1:
-            clock.onsets.append([])
-        else:
-            ages = clock.steps + 1 - np.array(clock.onsets)[:, 0]
-            order = np.argsort(ages)
-            ages = np.r_[1, ages[order], 4 * ages.max()]
-            slot = int(order[np.argmin(ages[2:] / ages[:-2])])
-        clock.onsets[slot] = [clock.steps, time]
-        for each in self.normal.filters:
-            each.begin(slot + 1)
-
     def _test(self, time: float) -> float:
         clock, normal = self.clock, self.normal
         known = (w.settled and w.information > _BASELINE_STD**-2 for w in normal.watched)
@@ -192,21 +176,17 @@ class DamageMonitor:
         if (patterns := self._patterns(clock.steps >= clock.refit)) is None:
             return 0.0
         if clock.since is None:
-            clock.since = clock.decline = time
-        scores = onset_scores(normal.filters, patterns, self._axes)
-        ratios = abs(scores) / THRESHOLD
-        if clock.growing is not None:
-            ratios[:, clock.growing] *= THRESHOLD / _GROWTH
-        onset, test = (int(index) for index in np.unravel_index(ratios.argmax(), ratios.shape))
-        # One step alone may be a gust or a knock.
-        steps = clock.steps - clock.onsets[onset - 1][0] if onset else len(clock.onsets)
-        if ratios[onset, test] > 1 and steps > 1:
-            clock.growing = test
+            clock.since = time
+            self.onsets.restart(time)
+        scores, sizes = onset_scores(normal.filters, patterns, self._axes)
+        if (
+            onset := self.onsets.choose(clock.steps, scores, sizes / self.losses.limit)
+        ) is not None:
             patterns = self.patterns = self._patterns(due=True) or patterns
-            began = clock.onsets[onset - 1][1] if onset else clock.decline
             step = Change.of([each.adopt(onset) for each in normal.filters], patterns, self._axes)
-            normal.changed, clock.onsets, clock.decline = True, [], time
-            self.losses.note(step, began)
+            self.losses.note(step, self.onsets.time(onset))
+            self.onsets.restart(time)
+            normal.changed = True
         score = float(scores.max())
         if normal.changed:
             total = Change.of([each.change for each in normal.filters], patterns, self._axes)
@@ -244,12 +224,13 @@ class DamageMonitor:
             state |= nest("patterns", vars(self.patterns) if self.patterns else {})
             self._saved = {prefix + name: array for name, array in state.items()}
         readings = {name: vars(channel) for name, channel in vars(self.surroundings).items()}
-        clock = pack_scalars(clock=vars(self.clock), readings=readings)
+        clock = pack_scalars(clock=vars(self.clock), onsets=vars(self.onsets), readings=readings)
         return self._saved | {prefix + "clock": clock}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         saved, patterns = unpack_scalars(state["clock"]), branch("patterns", state)
         self.clock, self._saved, self._smallest = Clock(**saved["clock"]), None, None
+        self.onsets = Onsets(**saved["onsets"])
         for name, fields in saved["readings"].items():
             setattr(self.surroundings, name, Lagged(**fields))
         self.normal.restore(branch("normal", state))

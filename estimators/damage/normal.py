@@ -115,7 +115,7 @@ class NormalModes:
     def predict(self, seconds: float, now: Conditions, since_shaking: float, kept: float) -> None:
         self.frequencies.predict(seconds, now, since_shaking, kept)
         for shape, wander in zip(self.shapes, self.frequencies.wander, strict=False):
-            shape.predict(seconds, wander, kept)
+            shape.predict(seconds, wander, now, kept)
 
     def update(self, seen: Mapping[int, Sighting], now: Conditions) -> tuple[Array, Array]:
         """Returns the compensated frequencies and their stds, in Hz."""

@@ -32,6 +32,7 @@ class Patterns:
     places: Array  # (modes,): among the model's modes
     stiffness: Array  # (modes, springs)
     shapes: Array  # (modes, sensors, springs), at the scale of the baseline's shapes
+    gains: Array  # (modes, sensors, sensors): the shapes' slopes by each sensor's log gain
 
 
 def patterns_of(setup: Setup, modes: Sequence[Mode], seconds: float, columns: Array) -> Patterns:
@@ -59,7 +60,16 @@ def patterns_of(setup: Setup, modes: Sequence[Mode], seconds: float, columns: Ar
             (shape * known[:, None] - np.outer(own, own @ shape) / size) * (own @ measured) / size
         )
     slots = np.array([mode.id for mode in paired], dtype=np.int64)
-    return Patterns(slots, np.array([places[k] for k in slots], np.int64), stiffness, shapes)
+    gains = np.reshape(
+        [_by_gain(np.nan_to_num(mode.shape[columns])) for mode in paired],
+        (len(paired), len(columns), len(columns)),
+    )
+    return Patterns(slots, np.array([places[k] for k in slots], np.int64), stiffness, shapes, gains)
+
+
+def _by_gain(shape: Array) -> Array:
+    slopes: Array = np.diag(shape) - np.outer(shape, shape**2) / (shape @ shape + 1e-300)
+    return slopes
 
 
 def storey_slopes(

@@ -1,7 +1,7 @@
 """The test statistic: a change along a loss's pattern p, over its std. z = -pᵀ b / √(pᵀ J p)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -23,8 +23,10 @@ def tested(patterns: Patterns, axes: int) -> Array:
     return np.column_stack([np.eye(springs), by_axis, np.ones(springs)])
 
 
-def onset_scores(filters: Sequence[Regression], patterns: Patterns, axes: int) -> Array:
-    """(onsets, tests). `filters` are the frequencies' and then each slot's shape's."""
+def onset_scores(
+    filters: Sequence[Regression], patterns: Patterns, axes: int
+) -> tuple[Array, Array]:
+    """z and the linear size of the loss, each (onsets, tests). `filters` are `NormalModes`'."""
     tests, slots = tested(patterns, axes), patterns.slots
     score, information = filters[0].score, filters[0].information
     # A mode that has no place in the model may change in any way.
@@ -41,8 +43,8 @@ def onset_scores(filters: Sequence[Regression], patterns: Patterns, axes: int) -
     for score, information, slopes in parts:
         signs = slopes @ tests
         along, weight = along + score @ signs, weight + (information @ signs * signs).sum(axis=1)
-    scores: Array = -along / np.sqrt(np.maximum(weight, 0) + 1)
-    return scores
+    weight = np.maximum(weight, 0) + 1
+    return -along / np.sqrt(weight), -along / weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Change:
     mode: Array  # (features,): which of the paired modes each belongs to
     modes: int
     order: Array  # (features,): 0 for the first mode of an axis, 1 for the second, and so on
+    gains: Array  # (features, sensors)
 
     @classmethod
     def of(cls, changes: Sequence[tuple[Array, Array]], patterns: Patterns, axes: int) -> "Change":
@@ -71,25 +74,37 @@ class Change:
             mode,
             len(slots),
             patterns.places[mode] // axes,
+            np.vstack([np.zeros((len(slots), patterns.gains.shape[1])), *patterns.gains]),
         )
 
-    def scores(self, tests: Array, used: Array | None = None) -> Array:
-        """(tests,), from the features that are `used`."""
-        used = np.ones(len(self.mean), bool) if used is None else used
-        signs = self.patterns[used] @ tests
-        weighted = np.linalg.solve(self.covariance[np.ix_(used, used)], signs)
-        scores: Array = -self.mean[used] @ weighted / np.sqrt((signs * weighted).sum(axis=0) + 1)
+    def scores(self, tests: Array) -> Array:
+        """(tests,)."""
+        signs = self.patterns @ tests
+        weighted = np.linalg.solve(self.covariance, signs)
+        scores: Array = -self.mean @ weighted / np.sqrt((signs * weighted).sum(axis=0) + 1)
         return scores
 
+    def only(self, used: Array) -> "Change":
+        """With the features that are not `used` taken as unknown."""
+        return replace(self, covariance=self.covariance + np.diag(1e4 * ~used))
+
     def supported(self, tests: Array) -> bool:
-        """Whether a frequency fell, which a sensor's fault cannot cause, and more than one mode
-        shows the loss. A higher mode alone may have been mistaken for another; a first one may not.
-        """
-        if self.scores(tests, np.arange(len(self.mean)) < self.modes).max() < _SUPPORT:
-            return False
+        """Whether neither a sensor nor one mistaken mode can account for it."""
+        # A first mode is not mistaken for another, so it may speak alone.
         firsts = self.order[: self.modes] == 0
         higher = np.flatnonzero(~firsts) if firsts.any() else np.arange(1, self.modes)
-        return all(self.scores(tests, self.mode != mode).max() > _SUPPORT for mode in higher)
+        if any(self.only(self.mode != mode).scores(tests).max() < _SUPPORT for mode in higher):
+            return False
+        frequencies = self.only(np.arange(len(self.mean)) < self.modes)
+        if frequencies.scores(tests).max() > _SUPPORT:
+            return True
+        # The weather may hide a slow fall of the frequencies. Then the shapes must have changed
+        # in a way that no sensors' gains explain, and that the frequencies do not deny.
+        free = replace(self, covariance=self.covariance + self.gains @ self.gains.T)
+        scores = free.scores(tests)
+        best = tests[:, [scores.argmax()]]
+        (size, _), (allowed, std) = free.sizes(best), frequencies.sizes(best)
+        return bool(scores.max() > THRESHOLD and size[0] < allowed[0] + _SUPPORT * std[0])
 
     def sizes(self, springs: Array) -> tuple[Array, Array]:
         """Linear sizes of losses in these (springs, losses), fitted together, and their stds."""

@@ -9,11 +9,12 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.damage.conditions import Conditions
-from estimators.damage.frequencies import OUTLIER, OWN_STDS, WALK, WANDER, WANDER_TIME
+from estimators.damage.frequencies import OUTLIER, OWN_STDS, WALK, WANDER, WANDER_TIME, wander_std
 from estimators.damage.regression import Regression, decays
 from estimators.state import State
 
-_OWN_SHARE = 0.3  # of what the weather does to a mode's stiffness
+# Of what each does to a mode's stiffness. Frost acts on the base alone, and so bends shapes more.
+_OWN_SHARE = np.array([0.3, 0.7, 0.3])
 _MEMORY = 100  # sightings over which their scatter is learned
 _PRIOR_SIGHTINGS = 3
 _ARRAYS = ("reference", "scatter", "last", "count")
@@ -38,14 +39,12 @@ class Shape:
         level: Array = self.level + self.filter.change[0]
         return level
 
-    def predict(self, seconds: float, wander: float, kept: float) -> None:
+    def predict(self, seconds: float, wander: float, now: Conditions, kept: float) -> None:
         size = len(self.count)
         decay, noise = np.ones(len(self.filter.mean)), np.zeros(len(self.filter.mean))
         noise[:size] = WALK * seconds * wander
         own = slice(2 * size, 3 * size)
-        decay[own], noise[own] = decays(
-            seconds, np.array(WANDER * wander**0.5), np.array(WANDER_TIME)
-        )
+        decay[own], noise[own] = decays(seconds, wander_std(wander, now), np.array(WANDER_TIME))
         self.filter.predict(decay, noise, kept)
 
     def update(self, shape: Array, stds: Array, common: float, now: Conditions) -> None:
