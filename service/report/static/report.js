@@ -14,6 +14,7 @@ import { faultySensors, sensorHealth } from "../../dashboard/static/page/sensors
 import { structureCards } from "../../dashboard/static/page/structure.js";
 import { frequencyTile, responseTiles } from "../../dashboard/static/page/tiles.js";
 import { blindSpots, convergenceBadge, driftNotes, overlaps, spanNotices, spansFor, trustNotices, unconvergedSpans } from "../../dashboard/static/page/trust.js";
+import { watchCards, watchNotices } from "../../dashboard/static/page/watch.js";
 import { setTheme, systemTheme } from "../../dashboard/static/theme.js";
 
 const data = JSON.parse(document.getElementById("data").textContent);
@@ -108,10 +109,12 @@ function render() {
   const [options, along] = [{ eager: true, signal: drawn.signal }, direction.status(status)];
   const [structure, modes] = [structureCards, modeCards].map((cards) => cards(building, units, options, update));
   const plan = direction.spatial && planCard(building, drawn.signal, update);
+  const watch = watchCards(building, options, update);
   const view = { parameters, modes: modeBlock(data.mode_history), start, end };
 
   function update() {
     structure.update({ view, status: along, alarms: direction.alarms(alarms), unconverged, spectra: data.spectra });
+    watch.update({ view, status, alarms });
     modes.update({ view, modes: data.modes, stabilisation: data.stabilisation });
     if (plan) plan.update({ peak: data.peaks.displacement.peak, faulty: faultySensors(status) });
   }
@@ -126,7 +129,7 @@ function render() {
       element("p.muted", {}, describe(building)),
       element("p.muted", {}, `Swayline report on ${duration(end - start)} of record, from ${moment(start)} to ${moment(end)}.`),
     ),
-    element("div.notices", {}, verdict(), trustNotices(building, status, rowAt(data.parameters, -1)), spanNotices({ start, end }, unconverged, alarms)),
+    element("div.notices", {}, verdict(), watchNotices(status), trustNotices(building, status, rowAt(data.parameters, -1)), spanNotices({ start, end }, unconverged, alarms)),
     ...(direction.node ? [direction.node] : []),
     element("div.tiles", {}, responseTiles({ floors, direction, peaks: sizes, atPeak, status: along }), frequencyTile(building, data, status, units, data.modes)),
     element(
@@ -138,6 +141,7 @@ function render() {
       structure.profile,
       plan?.node,
       modes.cards,
+      watch.cards,
       seriesCard("Total load", ["base_shear"]),
       seriesCard("Moment of the loads", ["overturning_moment"]),
       seriesCard("Storey shear", ["storey_shear"]),

@@ -17,6 +17,7 @@ import { faultySensors, sensorHealth } from "./sensors.js";
 import { stateBadge, stateNotices } from "./state.js";
 import { structureCards } from "./structure.js";
 import { blindSpots, spanNotices, trustNotices, unconvergedSpans } from "./trust.js";
+import { watchCards, watchNotices } from "./watch.js";
 
 const [LEAST_PAUSE, LONGEST_PAUSE] = [1000, 4000]; // ms between redraws
 const BUSY_SHARE = 0.15; // of the time that redrawing may take; a slow device redraws less often
@@ -36,6 +37,7 @@ export function showBuilding(main, signal, building, access, reload) {
   const responses = responseCards(building, direction, signal, draw);
   const structure = structureCards(building, direction.units, { signal }, draw, admin && button("Reset baseline", resetBaseline));
   const modes = modeCards(building, units, { signal }, draw);
+  const watch = watchCards(building, { signal }, draw);
   const [state, alarms, sensors] = [element("span"), element("div"), element("div")];
   const notices = element("div.notices", { role: "status" });
   const title = element("div.row", {}, element("h1", {}, building.name || id), building.simulated && badge("info", "Simulated"), state);
@@ -54,6 +56,7 @@ export function showBuilding(main, signal, building, access, reload) {
       structure.profile,
       responses.plan,
       modes.cards,
+      watch.cards,
       responses.series,
       structure.series,
       card("half", "Alarms", [], alarms),
@@ -97,12 +100,14 @@ export function showBuilding(main, signal, building, access, reload) {
       past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, the stabilisation diagram, alarms and sensor health are of the present.`),
       stateNotices(feed.state, status),
       alarmNotices(feed.alarms),
+      watchNotices(status),
       past ? spanNotices(past, unconverged, feed.alarms) : [],
       started ? trustNotices(building, status, rowAt(feed.parameters, -1)) : [],
     );
     responses.update({ ...shown, lag: 1.5 * (feed.interval + pause / 1000) });
     structure.update(shown);
     modes.update({ ...shown, stabilisation: feed.stabilisation });
+    watch.update({ view, status, alarms: feed.alarms });
     fill(alarms, alarmTable(feed.alarms, units, alarmActions), started && caption(blindSpots(building, status)));
     fill(sensors, sensorHealth(building, status, units));
     // One slow redraw, such as the first, is no reason to slow down; two in a row are.

@@ -11,9 +11,9 @@ import { ModeShape } from "./mode-shape.js";
 const MICROMETRE = { size: 1e-6 };
 
 /** Modes come and go, so a row of them stays whole: `{time, tracked: [{modes, harmonics}]}`. */
-export const modeBlock = ({ time, modes, harmonics, seconds, at_noise: atNoise }) => ({
+export const modeBlock = ({ time, modes, harmonics, seconds, at_noise: atNoise, watch }) => ({
   time,
-  tracked: time.map((_, i) => ({ modes: modes[i], harmonics: harmonics[i], seconds: seconds[i], at_noise: atNoise[i] })),
+  tracked: time.map((_, i) => ({ modes: modes[i], harmonics: harmonics[i], seconds: seconds[i], at_noise: atNoise[i], watch: watch?.[i] })),
 });
 
 /** The modes at the end of a view: the latest, where those are of that time. */

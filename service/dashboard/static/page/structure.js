@@ -59,7 +59,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     fill(modeProgress, row && convergenceBadge(building, row.converged, modesSettled(building, row, status)));
     fill(profileNote, identifies(building) ? stiffnessSummary(row, baseline, model) : "The model's values: nothing here is measured.", status.usable?.loads === false && " Do not rely on single storeys: see the notices.");
     fill(modes, row ? modeTable(row, baseline, units) : caption("No data"));
-    fill(baselineNote, rayleigh(row), identifies(building) && !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
+    fill(baselineNote, rayleigh(row), !baseline && "No baseline has been learned, so a loss of stiffness raises no alarm yet.");
     fill(fitNote, fitSummary(status.model), measured && " Peaks that do not line up mean that the model is wrong.");
   }
 
@@ -73,7 +73,7 @@ export function structureCards(building, units, chartOptions, redraw, baselineCo
     series: [
       ...(identifies(building) ? trends : []),
       card("half", "Measured and modelled spectra", [sensor], spectra.node, fitNote),
-      card("half.modes", "Modes of the model", [modeProgress, identifies(building) && baselineControl], modes, baselineNote),
+      card("half.modes", "Modes of the model", [modeProgress, baselineControl], modes, baselineNote),
     ],
     update,
   };

@@ -115,9 +115,8 @@ export function spanNotices({ start, end }, unconverged, alarms) {
 /** Why the lack of an alarm may prove nothing; empty when everything is watched. */
 export function blindSpots(building, status) {
   const limits = status.limits ?? {};
-  const noBaseline = identifies(building) ? "no baseline has been learned" : "it is not identified";
   return [
-    (!limits.stiffness || !status.baseline) && `Stiffness is not watched: ${limits.stiffness ? noBaseline : "its alarm is off"}.`,
+    (!limits.stiffness || !status.baseline) && `Stiffness is not watched: ${limits.stiffness ? "no baseline has been learned" : "its alarm is off"}.`,
     !limits.drift && "Drift is not watched: it has no limit.",
     limits.drift && status.static_observed === false && "Drift is judged by its dynamic part only.",
     !limits.comfort && "Comfort is not watched: no limit applies.",
