@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from estimators.arrays import Array
     from estimators.design.check import Check, Expectation
     from estimators.dynamics import Dynamics
+    from estimators.spec import Sensor
+    from service.building import Building
 
 _MODES_SHOWN = 10
 
@@ -22,11 +24,15 @@ _MODES_SHOWN = 10
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("building", type=Path, metavar="BUILDING", help="JSON or TOML file")
     parser.add_argument("--method", metavar="NAME", help="Check this method, with its defaults")
+    parser.add_argument(
+        "--sensors", type=int, metavar="N", help="Recommend places for N accelerometers"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     from estimators import UnsuitableError
     from estimators.design.check import check
+    from estimators.design.damage import place_sensors
     from estimators.methods import METHODS
     from service.building import load_building
 
@@ -37,12 +43,15 @@ def run(args: argparse.Namespace) -> None:
         building = building.model_copy(update={"estimator": {"method": args.method}})
     try:
         found = check(building.setup, building.estimator)
+        count = getattr(args, "sensors", None)
+        placed = [] if count is None else place_sensors(building.setup, count)
     except UnsuitableError as error:
         raise UserError(str(error)) from None
     print(f"{building.id}: {building.estimator.method} at {building.sample_rate:g} Hz")
     if building.structure.type == "outline":
         print("An outline's modes are assumed until there are data, so every figure here is rough.")
-    for section in (_modes(found.dynamics), _verdicts(found), _errors(found), _advice(found)):
+    sections = [_modes(found.dynamics), _verdicts(found), _errors(found), _losses(building, placed)]
+    for section in (*sections, _advice(found), *[_places(placed)] * bool(placed)):
         print("", *section, sep="\n")
     for warning in found.observability.warnings:
         print("\n" + textwrap.fill(f"Warning: {warning}.", 100, subsequent_indent="  "))
@@ -105,6 +114,34 @@ def _errors(found: Check) -> Iterator[str]:
     for floor in reversed(range(len(expected.load))):
         yield row(floor + 1, (_percents(values[floor]) for values in columns.values()))
     yield f"Base shear: {_percent(expected.base_shear)}"
+
+
+def _losses(building: Building, placed: list[Sensor]) -> Iterator[str]:
+    from estimators.design.damage import expected_smallest_loss
+
+    read = any(channel.quantity == "temperature" for channel in building.environment)
+    setups = {"These sensors": (building.setup, read)}
+    if not read:
+        setups["With a thermometer"] = building.setup, True
+    if placed:
+        setups["Recommended places"] = building.setup.model_copy(update={"sensors": placed}), read
+    limit = building.alarms.stiffness or 0.04
+    columns = [expected_smallest_loss(*given, limit) for given in setups.values()]
+    width = 23 if building.structure.plan else 18
+    yield "The smallest sudden loss of stiffness that a day of samples would show:"
+    yield "Storey" + "".join(f"  {title:>{width}}" for title in setups)
+    if building.structure.plan:
+        yield " " * 6 + f"  {'x       y   twist':>{width}}" * len(columns)
+    for storey in reversed(range(building.structure.floors)):
+        yield f"{storey + 1:6}" + "".join(f"  {_percents(c[storey]):>{width}}" for c in columns)
+
+
+def _places(placed: list[Sensor]) -> Iterator[str]:
+    yield f"The best places for {len(placed)} accelerometer{'s' * (len(placed) > 1)}:"
+    for sensor in placed:
+        where = f", along {sensor.direction} at {sensor.position}" if sensor.position else ""
+        yield f"  floor {sensor.floor}{where}"
+    yield "  For earthquakes, add the same directions on the ground."
 
 
 def _advice(found: Check) -> Iterator[str]:
