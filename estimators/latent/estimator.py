@@ -83,21 +83,20 @@ class LatentForce(Estimator):
 
     def _review(self, sample: int) -> list[Parameters]:
         adaptive, identifier, shaking = self._filter, self._identifier, self._shaking
-        if shaking.switched:
-            fitted = not self._learned_at_rest and self._identify(sample)
-        elif fitted := self._clock >= adaptive.tick and self._identify(sample):
+        paused = shaking.switched and self._learned_at_rest
+        fitted = self._clock >= adaptive.tick and not paused and self._identify(sample)
+        if fitted:
             at_rest = not (shaking.trigger.open or self._starting or identifier.guessing)
             self._learned_at_rest |= at_rest and identifier.status.excited
             if adaptive is self._filter:
                 settled = self._starting or identifier.status.streak > 0
                 trusted = settled and identifier.model_fits
-                adaptive.review(identifier.posterior, trusted, shaking.trigger.open)
+                adaptive.review(identifier.posterior, trusted, shaking.on_trial)
+            shaking.use(self._model, identifier.posterior.mean)
         elif self._clock < adaptive.tick:
             adaptive.update_bands()
         elif self._clock % adaptive.tick == 0:
-            adaptive.review(shaking=shaking.trigger.open)
-        if fitted:
-            shaking.use(self._model, identifier.posterior.mean)
+            adaptive.review(on_trial=shaking.on_trial)
         return [self._parameters] if fitted and self._model.identify else []
 
     def _after_shaking(self) -> None:

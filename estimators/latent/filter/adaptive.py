@@ -1,21 +1,25 @@
 """The filter with all that keeps it tuned: the level of the load, the gain and the bands."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from estimators.arrays import Array
 from estimators.latent.filter import kernels
-from estimators.latent.filter.kalman import Kalman, Rows
+from estimators.latent.filter.interpolation import acceleration_map
+from estimators.latent.filter.kalman import Kalman
 from estimators.latent.filter.parameter_error import ParameterError, implausible_load_variance
 from estimators.latent.filter.smoother import Smoother
 from estimators.latent.filter.statespace import StateSpace, build
 from estimators.latent.filter.zeros import stray_zeros
-from estimators.latent.model import Gaussian, Model
+from estimators.latent.model import TOLERABLE_ERROR, Gaussian, Model
 from estimators.results import FLOOR_FIELDS
 from estimators.scalars import pack_scalars, unpack_scalars
 from estimators.state import State, branch, nest
+
+Amend = Callable[[Array, Array], None]
 
 _GROUND_MEMORY = 600.0  # s over which the ground sensor's offset is averaged
 _STEADY = 600.0  # s; a load state that lasts longer is part of the mean
@@ -40,6 +44,7 @@ class AdaptiveFilter:
         self.kalman = Kalman(space, model.on_ground, max(self.tick, 256 // floor_sensors))
         self.smoother = Smoother(lag, len(space.output))
         self._parameter_error: ParameterError | None = None
+        self._unmodelled: Array | None = None
         self._extra = space.unresolved
         self._ground = np.flatnonzero(model.on_ground)
         self._ground_means = np.zeros((2, len(self._ground)))  # and the samples in each
@@ -63,8 +68,11 @@ class AdaptiveFilter:
         new.update_bands()
         return new
 
-    def run(self, samples: Array) -> list[tuple[Array, Array]]:
-        """Values and variances of the rows that these samples complete."""
+    def run(self, samples: Array, amend: Amend | None = None) -> list[tuple[Array, Array]]:
+        """Values and variances of the rows that these samples complete.
+
+        `amend` changes each run of values and variances in place. They are then not smoothed.
+        """
         if len(self._ground):
             memory = _GROUND_MEMORY * self.model.setup.sample_rate
             means, counts = self._ground_means
@@ -73,19 +81,18 @@ class AdaptiveFilter:
         while len(samples):
             rows = self.kalman.run(samples)
             samples, variances = samples[len(rows.values) :], rows.variances
+            if self._unmodelled is not None and rows.innovations is not None:
+                kernels.add_products(rows.innovations, self._unmodelled, rows.values)
             relative = self._relative_variance + self.unconfirmed * _UNCONFIRMED**2
             kernels.widen(rows.values, variances, rows.scales, self._extra, relative)
+            if amend:
+                amend(rows.values, variances)
+                rows = replace(rows, innovations=None)
             smooth = self.smoother.lag
             blocks.append(
                 self.smoother.push(rows, variances) if smooth else (rows.values, variances)
             )
         return blocks
-
-    def delay(self, values: Array, variances: Array) -> tuple[Array, Array]:
-        """Pass rows that were made elsewhere through the same lag as the filter's own."""
-        if not self.smoother.lag:
-            return values, variances
-        return self.smoother.push(Rows(values, variances, np.ones(len(values)), None), variances)
 
     @property
     def innovation_ratio(self) -> float:
@@ -103,25 +110,23 @@ class AdaptiveFilter:
         mean = output @ (self.kalman.x[space.load_states] * lasting * self._fitted)
         return np.array([mean, gusts + space.unresolved * output.any(axis=1)])
 
-    def resume(self, count: int) -> None:
-        """Go on after so many samples of shaking, which may also have moved the offsets."""
-        kalman = self.kalman
-        kalman.skip(count)
-        kalman.reopen_offsets(kalman.space.initial[kalman.space.offset_states])
-        kalman.track[:] = 1
+    def reopen_offsets(self) -> None:
+        """Shaking can move a sensor's offset, and has misled the filter about it in any case."""
+        space = self.kalman.space
+        self.kalman.reopen_offsets(space.initial[space.offset_states])
 
     def review(
-        self, belief: Gaussian | None = None, trusted: bool = False, shaking: bool = False
+        self, belief: Gaussian | None = None, trusted: bool = False, on_trial: bool = False
     ) -> None:
         """Adopt a new fit, follow the level of the load, and keep the gain up to date.
 
         A fit lags the weather, so unless it is `trusted` the innovations' level stands. While
-        the ground is `shaking`, they say nothing of the load.
+        the filter is `on_trial` in an earthquake, a rise in them must not pass for wind.
         """
         model, kalman = self.model, self.kalman
         theta, load_scale = self.theta, self.load_scale
         loaded, weight, _ = kalman.track.tolist()
-        ratio = 1.0 if shaking else loaded / max(weight, 1e-300)
+        ratio = 1.0 if on_trial else loaded / max(weight, 1e-300)
         if not 0.4 < ratio < 2:
             load_scale = float(np.clip(load_scale * np.clip(ratio, 1e-3, 1e8), *_LOAD_SCALE_RANGE))
             ratio = 1
@@ -249,8 +254,22 @@ class AdaptiveFilter:
 
     def _adopt_gain(self) -> None:
         self._parameter_error = self._propagate_parameter_error()
+        self._unmodelled = self._unmodelled_motion()
         if self.smoother.lag and self.kalman.gain:
             self.smoother.use(self.kalman.space, self.kalman.gain)
+
+    def _unmodelled_motion(self) -> Array | None:
+        """(sensors, table width): acceleration to add for each whitened innovation.
+
+        The filter's residual is R S⁻¹ ν. Where the model does not fit, most of R is not the
+        sensors' own noise but real motion, and the floors are given that part back.
+        """
+        model, kalman = self.model, self.kalman
+        if kalman.gain is None or model.flaws(self.theta) < TOLERABLE_ERROR:
+            return None
+        real = np.maximum(kalman.space.noise - np.exp(self.theta[model.noise]), 0)
+        spread = acceleration_map(model, model.structure.dynamics(self.theta), kalman.present)
+        return np.ascontiguousarray(kalman.gain.whitener * real @ spread)
 
     def _propagate_parameter_error(self) -> ParameterError:
         kalman = self.kalman
@@ -298,6 +317,7 @@ class AdaptiveFilter:
         self.unzeroed, self._strikes = state["unzeroed"], state["strikes"]
         space = self._build(self.theta, self.load_scale, scalars["modes"])
         self.kalman.restore(space, branch("kalman", state))
+        self._unmodelled = self._unmodelled_motion()
         error = {name: array.copy() for name, array in branch("parameter_error", state).items()}
         self._parameter_error = ParameterError(**error) if error else None
         if self.smoother.lag:

@@ -241,6 +241,15 @@ def widen(values: Array, variances: Array, scales: Array, extra: Array, relative
 
 
 @compiled
+def add_products(left: Array, right: Array, out: Array) -> None:
+    """out += left right, rounded alike however many rows there are."""
+    product = np.empty(out.shape[1])
+    for k in range(len(left)):
+        multiply(right, left[k], product)
+        out[k] += product
+
+
+@compiled
 def centre(samples: Array, channels: Array, means: Array, counts: Array, memory: float) -> Array:
     """The samples, less a slow running mean in the given channels."""
     centred = samples.copy()

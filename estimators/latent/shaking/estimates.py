@@ -6,19 +6,21 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled
+from estimators.latent.filter.adaptive import Amend
+from estimators.latent.filter.interpolation import Interpolation
 from estimators.latent.linalg.products import dot_rows, multiply
 from estimators.latent.model import Model
 from estimators.latent.shaking.integration import (
     ABSENT,
     COUNT,
     DISPLACEMENT,
+    LEAST_CHANGE,
     LOST_VARIANCE,
     READING,
     RELATIVE,
     VELOCITY,
     Integrator,
 )
-from estimators.latent.shaking.interpolation import Interpolation
 from estimators.results import FLOOR_FIELDS
 from estimators.state import State
 
@@ -30,6 +32,10 @@ _GATHERED = 5.0
 # that it cannot follow. Without a sensor on the ground, the ground's own motion is mixed in.
 _ELASTIC_ERROR, _YIELDED_ERROR, _UNREFERENCED_ERROR = 0.15, 0.5, 0.7
 _ACCELERATION_ERROR = 0.03
+_RUNNING = "squares", "residuals", "agreement", "peak"
+# The filter counts half once its displacements are this far from the sensors', over so many
+# periods. The integration's own error is up to a third of that.
+_AGREEMENT, _TRIAL = 0.4, 5.0
 _MEMORY = 1.0  # periods, of the motion's size
 _DISPLACEMENT, _ACCELERATION, _DRIFT = map(
     FLOOR_FIELDS.index, ("displacement", "acceleration", "drift")
@@ -44,12 +50,31 @@ class ShakingEstimates:
         self._loads = loads
         self._squares = np.zeros_like(loads)  # running means of the outputs': quick, and lasting
         self._residuals = np.zeros(len(model.orders))  # of displacement and drift sensors
+        self._agreement = np.zeros(2)  # mean squares: the filter's error at the sensors, and motion
         self._peak = np.zeros(1)  # drift ratio
         self.use(model, theta)
 
     def use(self, model: Model, theta: Array) -> None:
         self.model, self.theta = model, theta
         self._maps: dict[bytes, Interpolation] = {}
+
+    def amender(self, samples: Array, integrator: Integrator) -> Amend:
+        """Replaces the filter's rows for these samples, in the runs that it makes of them.
+
+        The filter alone can tell apart more modes than there are sensors. That matters for the
+        accelerations, so it keeps them for as long as its displacements agree with the sensors'.
+        """
+        own, own_variances = self.run(samples, integrator)
+        dofs, rate, done = len(self.model.rows.T), 1 / (_TRIAL * self.model.period), 0
+        sensed = abs(self.model.rows).any(axis=0) & (np.arange(dofs) % self.model.axes < 2)
+
+        def amend(values: Array, variances: Array) -> None:
+            nonlocal done
+            part, done = slice(done, done + len(values)), done + len(values)
+            _blend(own[part], sensed, rate, self._agreement, values)
+            variances[:] = own_variances[part]
+
+        return amend
 
     def run(self, samples: Array, integrator: Integrator) -> tuple[Array, Array]:
         """Values and variances, each (samples, table width)."""
@@ -62,13 +87,8 @@ class ShakingEstimates:
         heights = np.kron(model.setup.dynamics.heights, [1, 1, np.inf][: model.axes])
         referenced = integrator.referenced[~model.on_ground].all()
         corner, step = integrator.corners.min(), 1 / model.setup.sample_rate
-        # The variance that white noise leaves in the integral, by sensor.
-        noise = (
-            np.exp(self.theta[model.noise])
-            * step
-            / 2
-            / integrator.corners ** (2 * model.orders - 1)
-        )
+        # The variance that white noise leaves in the integral, for a unit of LEAST_CHANGE.
+        noise = step / 4 / integrator.corners ** (2 * model.orders - 1)
         rates = np.array([1 / (_MEMORY * model.period), corner * step / 2])
         changes = np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1
         for part in map(slice, [0, *changes], [*changes, len(samples)]):
@@ -91,19 +111,33 @@ class ShakingEstimates:
         return self._maps[key]
 
     def save(self, prefix: str = "") -> State:
-        running = {"squares": self._squares, "residuals": self._residuals, "peak": self._peak}
-        state = {"theta": self.theta, "loads": self._loads} | {
-            n: a.copy() for n, a in running.items()
-        }
-        return {prefix + name: array for name, array in state.items()}
+        running = {prefix + name: getattr(self, "_" + name).copy() for name in _RUNNING}
+        return {prefix + "theta": self.theta, prefix + "loads": self._loads, **running}
 
     @classmethod
     def restored(cls, model: Model, state: Mapping[str, Array]) -> "ShakingEstimates":
         new = cls(model, state["theta"], state["loads"])
-        new._squares, new._residuals, new._peak = (
-            state[name].copy() for name in ("squares", "residuals", "peak")
-        )
+        for name in _RUNNING:
+            getattr(new, "_" + name)[:] = state[name]
         return new
+
+
+@compiled
+def _blend(own: Array, sensed: Array, rate: float, agreement: Array, filtered: Array) -> None:
+    """Overwrite the `filtered` rows with the sensors' `own`, but for a share of acceleration."""
+    dofs = len(sensed)
+    for k in range(len(own)):
+        error = motion = 0.0
+        for j in range(dofs):
+            value = own[k, _DISPLACEMENT * dofs + j]
+            error += sensed[j] * (filtered[k, _DISPLACEMENT * dofs + j] - value) ** 2
+            motion += sensed[j] * value**2
+        agreement[0] += rate * (error - agreement[0])
+        agreement[1] += rate * (motion - agreement[1])
+        share = 1 / (1 + min(agreement[0] / (_AGREEMENT**2 * agreement[1] + 1e-300), 1e6) ** 2)
+        for j in range(own.shape[1]):
+            kept = share if j // dofs == _ACCELERATION else 0.0
+            filtered[k, j] = own[k, j] + kept * (filtered[k, j] - own[k, j])
 
 
 @compiled
@@ -158,7 +192,7 @@ def _estimate(
                 variances[k, j] = between + error**2 * max(squares[0, j], squares[1, j])
         variances[k, :dofs] = variances[k, (_DRIFT + 1) * dofs :] = 0.0
         for i in range(count):
-            slow = noise[i] + table[LOST_VARIANCE, i]
+            slow = noise[i] * table[LEAST_CHANGE, i] + table[LOST_VARIANCE, i]
             for j in range(width):
                 variances[k, j] += slow * inertial[i, j] ** 2
         multiply(static, residuals, added)

@@ -24,16 +24,18 @@ from estimators.state import State
 _CORNER, _CORNER_WITHOUT_GROUND = 1 / 25, 1 / 3
 _OFFSET_CORNER = 1 / 3  # of that corner
 _LOST_SHARE = 0.2  # of the motion: the corner rises to keep the error from lost samples below it
+_NOISE_SAMPLES = 64
 _LONGEST_HOLD = 1.0  # periods for which a missing sample is taken to be the last one
 ROWS = (
-    *("count", "offset", "reading", "absent"),
+    # A running mean square of the change from sample to sample, and its least: twice the noise.
+    *("count", "offset", "change", "least_change", "reading", "absent"),
     *("relative", "power", "velocity", "displacement"),  # power: the mean square of the first
     # The error in velocity that held samples may have left, of the sensor itself and of the
     # ground; and the variance of the error in displacement that both give.
     *("lost", "lost_ground", "lost_variance"),
 )
-COUNT, OFFSET, READING, ABSENT, RELATIVE, POWER, VELOCITY, DISPLACEMENT = range(8)
-LOST, LOST_GROUND, LOST_VARIANCE = range(8, len(ROWS))
+COUNT, OFFSET, CHANGE, LEAST_CHANGE, READING, ABSENT = range(6)
+RELATIVE, POWER, VELOCITY, DISPLACEMENT, LOST, LOST_GROUND, LOST_VARIANCE = range(6, len(ROWS))
 
 
 class Integrator:
@@ -111,7 +113,17 @@ def _integrate(
             if orders[i]:
                 weight = max(_OFFSET_CORNER * corners[i] * step, 1 / table[COUNT, i])
                 table[OFFSET, i] += weight * (value - table[OFFSET, i])
+            change = value - table[OFFSET, i] - table[READING, i]
             table[READING, i] = value - table[OFFSET, i]
+            weight = max(1 / _NOISE_SAMPLES, 1 / table[COUNT, i])
+            table[CHANGE, i] += weight * (change**2 + 1e-100 - table[CHANGE, i])
+            # It may grow e-fold in a thousand such spans, in case the sensor has become noisier.
+            least = (
+                table[LEAST_CHANGE, i] * (1 + weight / 1000)
+                if weight == 1 / _NOISE_SAMPLES
+                else np.inf
+            )
+            table[LEAST_CHANGE, i] = min(table[CHANGE, i], least)
         for i in range(count):
             allowed = _LOST_SHARE * np.sqrt(table[POWER, i]) / omega**2 + 1e-300
             for m in range(2):

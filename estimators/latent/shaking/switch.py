@@ -26,13 +26,18 @@ class ShakingSwitch:
     def __init__(self, model: Model) -> None:
         self.trigger, self._integrator = Trigger(model.setup), Integrator(model)
         self._estimates: ShakingEstimates | None = None
-        self._elapsed = 0  # samples since the trigger, or since the switch
+        self._elapsed = 0  # samples since the trigger, while the filter is on trial
         # With a load on stated floors and no ground sensor, a sudden start is that load's.
         self._armed = model.ground_measured or model.setup.loads is None
 
     @property
     def switched(self) -> bool:
         return self._estimates is not None
+
+    @property
+    def on_trial(self) -> bool:
+        """Whether the filter's own estimates are still in use, though the building is shaken."""
+        return self.trigger.open and not self._estimates
 
     def use(self, model: Model, theta: Array) -> None:
         """Take the latest identified model."""
@@ -44,14 +49,13 @@ class ShakingSwitch:
         self, samples: Array, adaptive: AdaptiveFilter, theta: Array, fits: bool
     ) -> tuple[int, list[tuple[Array, Array]]]:
         """Up to the next switch. Returns the samples taken, and the rows that they complete."""
-        watching = self.trigger.open and not self._estimates
+        watching = self.on_trial
         if watching:
             samples = samples[: _CHECK_EVERY - self._elapsed % _CHECK_EVERY]
         self._elapsed *= self.trigger.open
         samples = samples[: self.trigger.advance(samples)] if self._armed else samples
         if self._estimates:
-            self._elapsed += len(samples)
-            blocks = [adaptive.delay(*self._estimates.run(samples, self._integrator))]
+            blocks = adaptive.run(samples, self._estimates.amender(samples, self._integrator))
             if not self.trigger.open:
                 self._hand_back(adaptive)
             return len(samples), blocks
@@ -72,7 +76,7 @@ class ShakingSwitch:
             self._hand_back(adaptive)
 
     def _hand_back(self, adaptive: AdaptiveFilter) -> None:
-        adaptive.resume(self._elapsed)
+        adaptive.reopen_offsets()
         self._estimates, self._elapsed = None, 0
 
     def save(self, prefix: str = "") -> State:

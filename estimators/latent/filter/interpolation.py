@@ -80,6 +80,14 @@ class Interpolation:
         )
 
 
+def acceleration_map(model: Model, dynamics: Dynamics, live: Array) -> Array:
+    """(sensors, table width): the floors' accelerations alone, from those at the sensors."""
+    used = live & ~model.on_ground & (model.orders == 2)
+    weights = _weights(_motion_root(model, dynamics, 2), model.rows * used[:, None])
+    nothing = np.zeros_like(weights)
+    return output_matrix(nothing, nothing, nothing, weights, dynamics.levels).T
+
+
 def _motion_root(model: Model, dynamics: Dynamics, order: int) -> Array:
     """(dofs, n): a square root of Σ for relative displacement, velocity or acceleration."""
     floors, axes, frequencies = dynamics.floors, dynamics.axes, dynamics.frequencies
