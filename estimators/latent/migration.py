@@ -26,6 +26,7 @@ def from_format_1(state: Mapping[str, Array], model: Model) -> State:
         frequency=model.frequency, bends=False, learned_at_rest=not starting,
     )  # fmt: skip
     new |= ShakingSwitch(model).save("shaking/")
+    new["identifier/follower"] = pack_scalars()
     new["identifier/status"] = _status(state["identifier/scalars"], starting)
 
     # The mismatch was one number, which came after the noise. It is now a curve, and comes last.

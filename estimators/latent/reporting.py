@@ -7,8 +7,9 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent.identification.changes import FITS
-from estimators.latent.identification.identifier import Identifier, Phase
+from estimators.latent.identification.identifier import Identifier
 from estimators.latent.identification.modal_update import ModalUpdater, least_stiffness_std
+from estimators.latent.identification.status import Phase
 from estimators.latent.model import TOLERABLE_ERROR
 from estimators.latent.spectra.periodogram import MOST_MISSING
 from estimators.results import ModelSource, Parameters, Spectra

@@ -87,10 +87,10 @@ def refine(held: Hypothesis) -> Hypothesis:
     return Hypothesis(model, held.evidence, prior, found)
 
 
-def has_frequency(model: Model, theta: Array, first: float | None) -> bool:
+def has_frequency(model: Model, theta: Array, first: float) -> bool:
     """Whether one of the axes' first modes is at about this frequency."""
     lowest = np.sort(model.structure.dynamics(theta).frequencies)[: model.axes]
-    return first is None or bool(abs(np.log(lowest / first)).min() < _SAME_MODE)
+    return bool(abs(np.log(lowest / first)).min() < _SAME_MODE)
 
 
 def lacks_first(model: Model, theta: Array, places: Sequence[int], modes: Modes) -> bool:

@@ -34,8 +34,21 @@ class Pairing:
 
 
 def principal(model: Model, modes: Modes) -> Modes:
-    """With only the tracked modes that a model is fitted to."""
-    return replace(modes, modes=modes.modes[: _MOST_MODES[model.axes]])
+    """With only the tracked modes that a model is fitted to.
+
+    A long record with no lower mode is evidence that there is none, unless its spectrum has a
+    higher peak where one would be. Its length then counts for nothing.
+    """
+    seconds, spectrum = modes.seconds, modes.stabilisation
+    if spectrum is not None and modes.modes and len(spectrum.frequency):
+        ratios, powers = (
+            spectrum.frequency / modes.modes[0].frequency,
+            spectrum.singular_values[:, 0],
+        )
+        # A first mode lies at a third to a sixth of the second one's frequency.
+        below, at = (ratios > 1 / 7) & (ratios < 1 / 2), abs(np.log(ratios)) < 0.1
+        seconds *= np.nanmax(powers[below], initial=0) <= np.nanmax(powers[at], initial=0)
+    return replace(modes, modes=modes.modes[: _MOST_MODES[model.axes]], seconds=float(seconds))
 
 
 def strong_ids(modes: Modes) -> list[int]:

@@ -1,4 +1,4 @@
-"""Rows of estimates during an earthquake, with bands that widen as the building yields."""
+"""Rows of estimates during an earthquake, from the integrated sensors."""
 
 from collections.abc import Mapping
 
@@ -8,8 +8,9 @@ from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.latent.filter.adaptive import Amend
 from estimators.latent.filter.interpolation import Interpolation
-from estimators.latent.linalg.products import dot_rows, multiply
+from estimators.latent.filter.kernels import add_products
 from estimators.latent.model import Model
+from estimators.latent.shaking.bands import motion_variances
 from estimators.latent.shaking.integration import (
     ABSENT,
     COUNT,
@@ -24,14 +25,6 @@ from estimators.latent.shaking.integration import (
 from estimators.results import FLOOR_FIELDS
 from estimators.state import State
 
-_YIELDED = 0.003  # the drift ratio by which walls and braced frames may have yielded
-# Yielding gathers in one storey. This many times the elastic std between sensors makes the band
-# reach the drift of three storeys, and the permanent part of it that integration misses.
-_GATHERED = 5.0
-# Of each output's recent rms: the integration's lead, and once storeys yield the permanent drift
-# that it cannot follow. Without a sensor on the ground, the ground's own motion is mixed in.
-_ELASTIC_ERROR, _YIELDED_ERROR, _UNREFERENCED_ERROR = 0.15, 0.5, 0.7
-_ACCELERATION_ERROR = 0.03
 _RUNNING = "squares", "residuals", "agreement", "peak"
 # The filter counts half once its displacements are this far from the sensors', over so many
 # periods. The integration's own error is up to a third of that.
@@ -47,7 +40,7 @@ class ShakingEstimates:
 
     def __init__(self, model: Model, theta: Array, loads: Array) -> None:
         """`loads` is (2, table width), and zero in the other columns."""
-        self._loads = loads
+        self._loads, self._sways = loads, np.arange(len(model.rows.T)) % model.axes < 2
         self._squares = np.zeros_like(loads)  # running means of the outputs': quick, and lasting
         self._residuals = np.zeros(len(model.orders))  # of displacement and drift sensors
         self._agreement = np.zeros(2)  # mean squares: the filter's error at the sensors, and motion
@@ -65,8 +58,8 @@ class ShakingEstimates:
         accelerations, so it keeps them for as long as its displacements agree with the sensors'.
         """
         own, own_variances = self.run(samples, integrator)
-        dofs, rate, done = len(self.model.rows.T), 1 / (_TRIAL * self.model.period), 0
-        sensed = abs(self.model.rows).any(axis=0) & (np.arange(dofs) % self.model.axes < 2)
+        rate, done = 1 / (_TRIAL * self.model.period), 0
+        sensed = abs(self.model.rows).any(axis=0) & self._sways
 
         def amend(values: Array, variances: Array) -> None:
             nonlocal done
@@ -83,26 +76,50 @@ class ShakingEstimates:
         live = (tables[:, COUNT] > 0) & (
             model.static | (tables[:, ABSENT] <= integrator.longest_hold)
         )
-        values, variances = np.empty((2, len(samples), self._loads.shape[1]))
-        heights = np.kron(model.setup.dynamics.heights, [1, 1, np.inf][: model.axes])
-        referenced = integrator.referenced[~model.on_ground].all()
-        corner, step = integrator.corners.min(), 1 / model.setup.sample_rate
-        # The variance that white noise leaves in the integral, for a unit of LEAST_CHANGE.
-        noise = step / 4 / integrator.corners ** (2 * model.orders - 1)
-        rates = np.array([1 / (_MEMORY * model.period), corner * step / 2])
         changes = np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1
-        for part in map(slice, [0, *changes], [*changes, len(samples)]):
-            found = self._interpolation(live[part.start])
-            on_ground = model.on_ground & (tables[part.start, COUNT] > 0)
-            grounded = referenced and live[part.start, on_ground].all()
-            _estimate(
-                samples[part], tables[part], found.inertial, found.static,
-                integrator.to_ground.T @ found.ground, found.rows, found.variance, found.typical,
-                noise, heights, rates,
-                _ELASTIC_ERROR if grounded else _UNREFERENCED_ERROR,
-                self._residuals, self._squares, self._peak, values[part], variances[part],
-            )  # fmt: skip
+        runs = [
+            self._estimate(samples[part], tables[part], live[part.start], integrator)
+            for part in map(slice, [0, *changes], [*changes, len(samples)])
+        ]
+        values, variances = map(np.concatenate, zip(*runs, strict=True))
         return values + self._loads[0], variances + self._loads[1]
+
+    def _estimate(
+        self, samples: Array, tables: Array, live: Array, integrator: Integrator
+    ) -> tuple[Array, Array]:
+        """While the same sensors report."""
+        model, maps = self.model, self._interpolation(live)
+        dofs, step = len(self._sways), 1 / model.setup.sample_rate
+        motion = np.hstack([tables[:, row] for row in (DISPLACEMENT, VELOCITY, RELATIVE)])
+        swings = _product(motion, maps.inertial)
+        sway = swings[:, _DISPLACEMENT * dofs : (_DISPLACEMENT + 1) * dofs]
+        residuals = _held(samples - _product(sway, maps.rows.T), self._residuals)
+        values = swings + _product(residuals, maps.static)
+        values += _product(tables[:, READING], integrator.to_ground.T @ maps.ground)
+
+        heights = np.repeat(model.setup.dynamics.heights, model.axes)
+        ratios = abs(values[:, _DRIFT * dofs : (_DRIFT + 1) * dofs]) * self._sways / heights
+        peaks = np.maximum.accumulate(np.maximum(ratios.max(axis=1), self._peak))
+        self._peak[:] = peaks[-1]
+        grounded = live[model.on_ground & (tables[0, COUNT] > 0)].all()
+        referenced = bool(grounded and integrator.referenced[~model.on_ground].all())
+        rates = np.array([1 / (_MEMORY * model.period), integrator.corners.min() * step / 2])
+        variances = motion_variances(
+            swings,
+            peaks,
+            maps.variance,
+            maps.typical,
+            self._sways,
+            referenced,
+            rates,
+            self._squares,
+        )
+        # White noise of variance σ² leaves σ² Δt / 2ω_c³ in the double integral.
+        noise = (
+            tables[:, LEAST_CHANGE] / 2 * step / 2 / integrator.corners ** (2 * model.orders - 1)
+        )
+        slow = _product(noise + tables[:, LOST_VARIANCE], maps.inertial[: len(live)] ** 2)
+        return values, variances + slow
 
     def _interpolation(self, live: Array) -> Interpolation:
         if (key := live.tobytes()) not in self._maps:
@@ -140,64 +157,16 @@ def _blend(own: Array, sensed: Array, rate: float, agreement: Array, filtered: A
             filtered[k, j] = own[k, j] + kept * (filtered[k, j] - own[k, j])
 
 
-@compiled
-def _estimate(
-    samples: Array,
-    tables: Array,
-    inertial: Array,
-    static: Array,
-    ground: Array,
-    rows: Array,
-    variance: Array,
-    typical: Array,
-    noise: Array,
-    heights: Array,
-    rates: Array,
-    least_error: float,
-    residuals: Array,
-    squares: Array,
-    peak: Array,
-    values: Array,
-    variances: Array,
-) -> None:
-    """`ground` is (sensors, table width). The rest of the maps are those of `Interpolation`."""
-    count, dofs, width = len(noise), len(heights), values.shape[1]
-    motion, predicted, added = np.empty(3 * count), np.empty(count), np.empty(width)
-    for k in range(len(samples)):
-        table, row = tables[k], values[k]
-        for i in range(count):
-            motion[i], motion[count + i] = table[DISPLACEMENT, i], table[VELOCITY, i]
-            motion[2 * count + i] = table[RELATIVE, i]
-        multiply(inertial, motion, row)
-        dot_rows(rows, row[_DISPLACEMENT * dofs :], predicted)
-        for i in range(count):
-            if not np.isnan(samples[k, i]):
-                residuals[i] = samples[k, i] - predicted[i]
-        # Sizes are those of the swings alone, without a steady sway or the ground's own motion.
-        for j in range(width):
-            for m in range(2):
-                squares[m, j] += rates[m] * (row[j] ** 2 - squares[m, j])
-        for field in range(1, _DRIFT + 1):
-            size = whole = 1e-300
-            for j in range(field * dofs, (field + 1) * dofs):
-                weight = np.isfinite(heights[j % dofs])  # rotations are in other units
-                size += weight * max(squares[0, j], row[j] ** 2)
-                whole += weight * typical[j]
-            yielded = min(peak[0] / _YIELDED, 1.0)
-            error = max(least_error, _ELASTIC_ERROR + yielded * (_YIELDED_ERROR - _ELASTIC_ERROR))
-            if field == _ACCELERATION and least_error == _ELASTIC_ERROR:
-                error = _ACCELERATION_ERROR
-            for j in range(field * dofs, (field + 1) * dofs):
-                between = variance[j] * size / whole * (1 + (_GATHERED - 1) * yielded) ** 2
-                variances[k, j] = between + error**2 * max(squares[0, j], squares[1, j])
-        variances[k, :dofs] = variances[k, (_DRIFT + 1) * dofs :] = 0.0
-        for i in range(count):
-            slow = noise[i] * table[LEAST_CHANGE, i] + table[LOST_VARIANCE, i]
-            for j in range(width):
-                variances[k, j] += slow * inertial[i, j] ** 2
-        multiply(static, residuals, added)
-        row += added
-        multiply(ground, table[READING], added)
-        row += added
-        for s in range(dofs):
-            peak[0] = max(peak[0], abs(row[_DRIFT * dofs + s]) / heights[s])
+def _product(left: Array, right: Array) -> Array:
+    out = np.zeros((len(left), right.shape[1]))
+    add_products(np.ascontiguousarray(left), np.ascontiguousarray(right), out)
+    return out
+
+
+def _held(values: Array, last: Array) -> Array:
+    """With each NaN replaced by the value before it. `last` carries that from block to block."""
+    padded = np.vstack([last, values])
+    rows = np.maximum.accumulate(np.arange(len(padded))[:, None] * ~np.isnan(padded))
+    held = np.take_along_axis(padded, rows, axis=0)[1:]
+    last[:] = held[-1]
+    return held
