@@ -89,6 +89,7 @@ def outline_building() -> Building:
             "sample_rate": _RATE,
             "structure": {"type": "outline", "heights": [4.5] + [3.5] * 7, "plan": [32, 22]},
             "sensors": sensors,
+            "events": {"system": "C1", "code": "moderate"},
         }
     )
 

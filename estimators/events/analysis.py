@@ -29,7 +29,7 @@ _LEAST_SAMPLES = 16
 _MARGIN = 10.0  # s of the lead-in that are integrated with the event
 _POOR_FIT = 0.5
 _CUT_SHORT = {
-    "gap": "The samples stop during the shaking, so the peaks may be too low.",
+    "gap": "The samples stop before the shaking had died away, so any later peak is missing.",
     "duration": "The shaking outlasted the longest event, and the rest is not in this one.",
 }
 

@@ -19,6 +19,7 @@ from estimators.events.integration import Spectra, strong_motion
 _SEARCH = 5.0  # the first mode is sought within this factor of the model's
 _WINDOW_PERIODS = 4
 _LEAST_EXPLAINED = 0.5  # of the motion, for one mode to count as found
+_LEAST_BEFORE = 0.97  # of the frequency in the shaking: about the error of a fit to a lead-in
 _LEAD_IN_PERIODS = 30  # fewer leave a std above 1% at usual damping
 _CODA = 0.2  # of the largest amplitude
 
@@ -137,4 +138,6 @@ def ambient_frequency(lead_in: Array, rate: float, near: float) -> float | None:
     # Noise alone gains a few units of log likelihood over a flat spectrum, and a mode tens.
     gain = len(power) * (np.log(power.mean()) - cost.min())
     best = int(cost.argmin())
-    return float(grid[best]) if gain > 15 and 0 < best < len(grid) - 1 else None
+    # Shaking does not stiffen a building. Clearly below `near` lies a peak of the ground's own.
+    plausible = _LEAST_BEFORE * near < grid[best] < grid[-1]
+    return float(grid[best]) if gain > 15 and plausible else None

@@ -23,11 +23,11 @@ class Sheet(NamedTuple):
 
 def text_rows(rows: Iterable[Iterable[Any]]) -> bytes:
     output = io.StringIO()
-    csv.writer(output).writerows([_as_text(cell) for cell in row] for row in rows)
+    csv.writer(output).writerows([as_text(cell) for cell in row] for row in rows)
     return output.getvalue().encode()
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from taking text for a formula."""
     risky = isinstance(cell, str) and (
         cell.lstrip().startswith(tuple("=+-@＝＋－＠")) or cell.startswith(tuple("\t\r\n"))

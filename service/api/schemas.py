@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 from estimators.derived import DERIVED_FIELDS
 from estimators.results import ESTIMATE_FIELDS, PARAMETER_FIELDS
 from estimators.spec import Spec
+from service.api.event_schemas import EventHeadline
 from service.building import ID_PATTERN
 from service.columns import WHOLE_BUILDING_FIELDS
 from service.pipeline.results import MEASURES, AlarmKind
@@ -92,6 +93,8 @@ class Summary(BaseModel):
     open_alarms: int
     converged: bool
     static_observed: bool | None
+    shaking: dict[Literal["id", "start"], str | float] | None = Field(description="An open event")
+    latest_event: EventHeadline | None
 
 
 class BuildingList(BaseModel):
@@ -266,7 +269,7 @@ _MEANINGS = {
     400: "The body is not JSON",
     401: "No token, or a wrong one",
     403: "The token does not allow this",
-    404: "No such building, alarm or result",
+    404: "No such building, alarm, event or result",
     413: "The body is too large",
     422: "A field is not valid",
     429: "Over a limit; try again after Retry-After",

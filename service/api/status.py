@@ -45,6 +45,8 @@ def summary(building_id: str, survey: Survey) -> dict[str, Any]:
         "open_alarms": len(survey.open_alarms),
         "converged": status.get("converged", False),
         "static_observed": status.get("static_observed"),
+        "shaking": status.get("shaking"),
+        "latest_event": survey.latest_event,
     }
 
 

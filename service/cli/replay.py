@@ -35,6 +35,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    from service.notify.messages import event_text
+
+    for event in summary["events"]:
+        yield f"Earthquake, in {event['id']}.html: {event_text(event)}"
     if modes := summary["modes"]:
         yield "Modes: " + ", ".join(f"{mode['frequency']:.4g}" for mode in modes) + " Hz."
     if harmonics := summary["harmonics"]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from estimators.events.analysis import analyse, unknown_event
 from estimators.modes import Modes
 from service.building import Building
 from service.pipeline.clean import Cleaner
-
-Report = dict[str, Any]
+from service.pipeline.headline import Report
 
 LEFT_OUT = ("unresponsive", "misscaled")
 _FAULTS = {
@@ -26,6 +25,7 @@ _FAULTS = {
 # second mode lies at three times or more.
 _AT_REST = (0.85, 2.6)
 _HEALED = 1.1  # of the frequency before: as high as the same mode can be after
+_RECOVERY = ("recovery_time", "recovery_frequency", "recovery_frequency_std")
 
 
 class Before(NamedTuple):
@@ -62,20 +62,28 @@ def report_on(
     ]
     if tracked := _first_mode(before.frequencies, report["frequency_during"]):
         report["frequency_before"] = tracked
-    return report | {"recovery_time": [], "recovery_frequency": []}
+    elif report["frequency_before"] is not None:
+        report["notes"].append("The frequency before is rough: it rests on the lead-in alone.")
+    return report | {name: [] for name in _RECOVERY}
 
 
 def revised(report: Report, time: float, modes: Modes) -> Report | None:
-    """With `frequency_after` from modes of later samples only. None if they lack the first."""
-    before, frequencies = report["frequency_before"], [float(m.frequency) for m in modes.modes]
-    frequencies = [hertz for hertz in frequencies if before is None or hertz < _HEALED * before]
-    if (after := _first_mode(frequencies, report["frequency_during"])) is None:
+    """With a sighting of the first mode in later samples only. None if `modes` has none.
+
+    A building heals fastest at first, so only the later half of the time since the shaking counts.
+    """
+    highest = _HEALED * (report["frequency_before"] or np.inf)
+    ids = {float(mode.frequency): mode.id for mode in modes.modes if mode.frequency < highest}
+    first = ids.get(_first_mode(list(ids), report["frequency_during"]) or 0)
+    seen = next((seen for seen in modes.sightings if seen.mode.id == first), None)
+    if seen is None or not 0 < seen.mode.frequency_std < np.inf:
         return None
-    return report | {
-        "frequency_after": after,
-        "recovery_time": [*report["recovery_time"], time],
-        "recovery_frequency": [*report["recovery_frequency"], after],
-    }
+    new = time - seen.seconds / 2, seen.mode.frequency, seen.mode.frequency_std
+    recovery = {name: [*report[name], float(x)] for name, x in zip(_RECOVERY, new, strict=True)}
+    times, hertz, std = np.array(list(recovery.values()))
+    later = times >= min((report["end"] + times[-1]) / 2, times[-1])
+    after = float(np.average(hertz[later], weights=std[later] ** -2))
+    return report | recovery | {"frequency_after": after}
 
 
 def _first_mode(frequencies: Sequence[float], during: float | None) -> float | None:

@@ -34,6 +34,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
             "fits": None if diagnostics.model_fits is None else bool(diagnostics.model_fits),
             "misfit": number(diagnostics.misfit),
             "source": diagnostics.model_source,
+            "loads_held": bool(diagnostics.loads_held),
             "warnings": list(diagnostics.warnings),
         },
         "usable": _usable(building, estimator, diagnostics),

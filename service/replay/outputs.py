@@ -13,6 +13,7 @@ from service.building import Building
 from service.pipeline import Alarm, ModeRow, ParameterRow, Results, Statistics
 from service.replay.events import event_table
 from service.replay.tables import CsvTable, NpzTable, Table
+from service.report.page import render_event
 
 Format = Literal["csv", "npz"]
 SUMMARY_VERSION = 1
@@ -61,6 +62,9 @@ class Outputs:
         events = list(self._events.values())
         if self._building is not None:
             self._tables["events"].append(event_table(self._building, events))
+            for event in events:
+                page = render_event(self._building.model_dump(mode="json"), event)
+                (self._folder / f"{event['id']}.html").write_bytes(page)
         for table in self._tables.values():
             table.close()
         alarms = sorted(self._alarms.values(), key=lambda alarm: (alarm.time, alarm.id))

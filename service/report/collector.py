@@ -13,6 +13,7 @@ from estimators.design import review
 from estimators.results import Estimates, Spectra
 from service.building import Building
 from service.columns import WHOLE_BUILDING_FIELDS, column_numbers, side_by_side
+from service.pipeline.headline import headline
 from service.pipeline.results import MODE_ROW_FIELDS, Alarm, ModeRow, ParameterRow, Results
 from service.report.page import render
 from service.report.summaries import Envelope, EvenRows, Peaks
@@ -54,6 +55,7 @@ class Report:
         self._modes = EvenRows[dict[str, Any]](MOST_PARAMETER_ROWS)
         self._turns: list[ParameterRow] = []  # where `converged` changed: never thinned away
         self._alarms: dict[str, Alarm] = {}
+        self._events: dict[str, dict[str, Any]] = {}
         self._raised: Counter[str] = Counter()
 
     def add(self, results: Results) -> None:
@@ -68,6 +70,7 @@ class Report:
             self._add_parameters(row)
         for modes in results.modes:
             self._modes.add(modes.fields())
+        self._events |= {row.report["id"]: headline(row.report) for row in results.events}
         for alarm in results.alarms:
             self._raised[alarm.kind] += alarm.raised
             if self._raised[alarm.kind] <= MOST_ALARMS or alarm.id in self._alarms:
@@ -99,6 +102,7 @@ class Report:
             "mode_history": {n: [row[n] for row in self._modes.rows] for n in MODE_ROW_FIELDS},
             "stabilisation": modes and modes.stabilisation(),
             "alarms": [alarm.fields() for alarm in self._alarms.values()],
+            "events": list(self._events.values())[::-1],
             "alarms_raised": self._raised.total(),
         }
         path.write_bytes(render(building.name or building.id, data))

@@ -15,10 +15,16 @@ _OWN = Path(__file__).parent / "static"
 _IMPORT = re.compile(r'^(import .* from )"(.+)";$', re.MULTILINE)
 
 
-def render(title: str, data: Mapping[str, Any]) -> bytes:
+def render_event(building: Mapping[str, Any], event: Mapping[str, Any]) -> bytes:
+    """The one-page report of an earthquake. `building` is the description, as in JSON."""
+    title = f"{building['name'] or building['id']} · Earthquake"
+    return render(title, {"building": building, "event": event}, "event.js")
+
+
+def render(title: str, data: Mapping[str, Any], script: str = "report.js") -> bytes:
     modules: dict[Path, str] = {}
-    entry = _embed(_OWN / "report.js", modules)
-    styles = [STATIC / "styles" / "base.css", _OWN / "report.css"]
+    entry = _embed(_OWN / script, modules)
+    styles = [STATIC / "styles" / "base.css", STATIC / "styles" / "event.css", _OWN / "report.css"]
     parts = {
         b"title": html.escape(title).encode(),
         b"style": b"".join(path.read_bytes() for path in styles),

@@ -11,6 +11,7 @@ from service.store.buildings import Buildings
 from service.store.database import Database, FullError, UnavailableError, UnusableError
 from service.store.destinations import Destinations
 from service.store.embedded import embedded_server, running_server
+from service.store.events import Events
 from service.store.fleet import Fleet
 from service.store.history import History
 from service.store.journal import Journal
@@ -27,6 +28,7 @@ class Store:
         self.buildings = Buildings(self.database, self.bells)
         self.history = History(self.database)
         self.alarms = Alarms(self.database, self.bells)
+        self.events = Events(self.database)
         self.destinations = Destinations(self.database)
         self.tokens = Tokens(self.database)
         self.fleet = Fleet(self.database, self.bells, settings.lease_seconds)

@@ -15,10 +15,11 @@ from service.store.bells import Bells
 from service.store.codec import to_json, unpack
 from service.store.database import Database
 from service.store.entries import Cursor
+from service.store.events import LATEST
 from service.store.journal import Ledger
 from service.store.keys import keys_of
 
-_SURVEYED = ("about", "head", "ledger", "open", "status", "parameters")
+_SURVEYED = ("about", "head", "ledger", "open", "status", "parameters", LATEST)
 _COUNTED = ("backlog", "received", "rejected")
 
 
@@ -46,6 +47,7 @@ class Survey:
     last_received: float | None
     rejected: int
     worker: str | None
+    latest_event: dict[str, Any] | None = None
 
     @property
     def axes(self) -> int:
@@ -144,7 +146,7 @@ class Buildings:
         values, packets, oldest, worker = await self._database.run(
             scripts.SURVEY, [names.record, names.inbox, names.lease], *_SURVEYED, *_COUNTED
         )
-        about, head, ledger, alarms, status, parameters, backlog, received, rejected = values
+        about, head, ledger, alarms, status, parameters, event, backlog, received, rejected = values
         if about is None:
             return None
         return Survey(
@@ -160,6 +162,7 @@ class Buildings:
             last_received=_time_of(received),
             rejected=int(rejected or 0),
             worker=worker.decode() if worker else None,
+            latest_event=orjson.loads(event or b"null"),
         )
 
     async def surveys(self, building_ids: list[str]) -> dict[str, Survey]:

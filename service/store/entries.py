@@ -29,6 +29,7 @@ SAMPLES = b"samples"
 PARAMETERS = b"parameters"
 MODES = b"modes"
 ALARM = b"alarm"
+EVENT = b"event"
 
 # As JSON with every field, this many values stay under the 1 MiB that WebSocket clients take.
 _MOST_VALUES = 16_000

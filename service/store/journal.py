@@ -25,6 +25,7 @@ from service.store.codec import pack, to_json
 from service.store.database import Argument, Database
 from service.store.destinations import NOTICE
 from service.store.entries import Cursor, Entry
+from service.store.events import EventLog
 from service.store.keys import keys_of
 from service.store.modes import pack_modes
 from service.store.states import StoredState
@@ -67,6 +68,7 @@ class Journal:
         self.spec, self.first_spec = record[b"spec"], record[b"first_spec"]
         self.ledger = Ledger(**orjson.loads(record.get(b"ledger", b"{}")))
         self._open: dict[str, dict[str, Any]] = orjson.loads(record.get(b"open", b"{}"))
+        self._events = EventLog(record, self._keys, settings, self._write)
         self._version = record[b"version"].decode()
         self._versions = map(f"{secrets.token_hex(8)}-{{}}".format, count())
         self._next_version = next(self._versions)
@@ -212,6 +214,8 @@ class Journal:
             self.ledger.samples += sum(len(block) for block in results.blocks)
             self.ledger.last_sample = float(results.blocks[-1].time[-1])
         for earthquake in results.events:
+            self._publish(entries.EVENT, to_json(earthquake.report))
+            self._events.add(earthquake, building)
             self._tell_of(earthquake.report, building)
         for alarm in results.alarms:
             self._add_alarm(alarm, building)
@@ -276,7 +280,8 @@ class Journal:
         told, text = self.ledger.event_told, event_text(report)
         if told != [report["id"], text]:
             title = "Earthquake, revised" if told and told[0] == report["id"] else "Earthquake"
-            self.notify_event(building, report["start"], title, text)
+            page = f"{page_of(self._id)}/events/{report['id']}"
+            self.notify_event(building, report["start"], title, text, page)
             self.ledger.event_told = [report["id"], text]
 
     def _notify(self, notice: Notice) -> None:

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 # Raise it, and convert old data on start, whenever an older release would misread the store.
-# Format 2 only adds to format 1: spatial tables, tracked modes and massings.
+# Format 2 only adds to format 1: spatial tables, tracked modes, massings and events.
 FORMAT_VERSION = 2
 
 FORMAT = "swayline:format"
@@ -41,6 +41,8 @@ class BuildingKeys(NamedTuple):
     destinations: str
     progress: str
     notices: str
+    events: str
+    event_samples: str
 
 
 @lru_cache(maxsize=16384)

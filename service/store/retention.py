@@ -12,6 +12,8 @@ LONG_TERM_SECONDS = 366 * 86400
 CAPTURE_SECONDS = 30.0  # on each side of an alarm
 MOST_CAPTURES = 100
 MOST_ALARMS = 10_000
+MOST_EVENTS = 500
+EVENT_SHARE = 0.25  # of `history_bytes`, which the events' samples get besides
 MOST_DELIVERIES = 1000
 MOST_SET_ASIDE = 100
 # A record sent faster than real time outruns its subscribers, so fresh results get this long,

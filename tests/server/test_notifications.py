@@ -5,7 +5,7 @@ import asyncio
 import redis
 
 from service.cli import main
-from service.pipeline import Pipeline, Results
+from service.pipeline import Results
 from service.pipeline.results import EventRow
 from service.settings import Settings
 from service.store import connect
@@ -91,11 +91,7 @@ def test_destinations_are_tested_corrected_limited_and_removed(site):
 
 
 def test_an_earthquake_is_told_once_and_again_only_if_its_figures_change(bare_redis):
-    building = quakes.building(estimator={"identify": False})
-    pipeline = Pipeline(building)
-    for packet in quakes.packets(quakes.ONSET - 10, quakes.ONSET + 30):
-        pipeline.push(packet)
-    report = pipeline.finish().events[0].report
+    building, report = quakes.building(), quakes.triggered()
     worse = report | {"peak_corner_drift_ratio": [0.001, 0.03, None, 0.001]}
 
     async def run():
@@ -118,6 +114,7 @@ def test_an_earthquake_is_told_once_and_again_only_if_its_figures_change(bare_re
 
     first, second = asyncio.run(run())
     assert (first.kind, first.title, second.title) == ("event", "Earthquake", "Earthquake, revised")
+    assert first.page == f"#/buildings/shaken/events/{report['id']}"
     assert first.text.startswith(report["advice"])
     assert "drift is 3% ±" in second.text
     assert "in storey 2." in second.text

@@ -14,7 +14,7 @@ from tests.support.servers import Server, free_port, serve, wait_until
 
 COMMAND = [sys.executable, "-m", "service", "demo"]
 PATH = "/v1/buildings/demo"
-FLAGS = ["--head-start", 240, "--earthquake-at", 200]
+FLAGS = ["--head-start", 265, "--earthquake-at", 200]
 
 
 def streaming(server):
@@ -49,6 +49,11 @@ def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monk
         shaken = client.get("/alarms").json()["alarms"]
         assert any(alarm["corner"] for alarm in shaken)
         assert all(alarm["time"] - rows["time"][0] > 200 for alarm in shaken)
+        assert {alarm["kind"] for alarm in shaken} == {"drift"}
+        (event,) = wait_until(lambda: client.get("/events").json()["events"])
+        assert 0 < event["start"] - rows["time"][0] - 200 < 2
+        assert event["peak_ground_acceleration"] == pytest.approx(demo.EARTHQUAKE_PEAK, rel=0.3)
+        assert event["damage_state"] is not None
     assert server.process.returncode == 0
     assert not list(tmp_path.iterdir())
 

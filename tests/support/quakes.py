@@ -1,13 +1,17 @@
 """A small building in an earthquake, with its true motion."""
 
 from functools import cache
+from unittest.mock import patch
 
 from estimators.simulation import Wind, earthquake, simulate
 from service.building import Building
 from service.packets import Packet
+from service.pipeline import Pipeline, event_report
+from tests.support.feeding import as_json
 
 RATE, ONSET, SECONDS, EPOCH = 25, 70, 200, 1_767_225_600
 NAMES = ["ground", "first", "third", "roof"]
+CHEAP = {"method": "latent-force", "identify": False}
 STRUCTURE = {
     "type": "shear",
     "masses": [2e5] * 4,
@@ -48,3 +52,26 @@ def packets(start=0, stop=SECONDS, size=250, samples=None, shift=0):
 
 def true_drift_ratio():
     return abs(record().truth["drift"]).max(axis=0) / 4
+
+
+def send(site, *span, **options):
+    for packet in packets(*span, **options):
+        site.post(as_json(packet)).raise_for_status()
+    return site
+
+
+def report_of(**changes):
+    """Of a record with 10 s of lead-in."""
+    pipeline = Pipeline(building(**{"estimator": CHEAP} | changes))
+    for packet in packets(ONSET - 10, ONSET + 30):
+        pipeline.push(packet)
+    (row,) = pipeline.finish().events
+    return row.report
+
+
+triggered = cache(report_of)
+
+
+def unanalysed():
+    with patch.object(event_report, "analyse", side_effect=ValueError("no reason")):
+        return report_of()

@@ -5,7 +5,7 @@ import logging
 import time
 from bisect import bisect_right
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
@@ -21,6 +21,7 @@ from service.api.problems import Problem, reply
 from service.api.status import full_status, summary, survey_of
 from service.api.views import View
 from service.building import Building
+from service.pipeline.headline import rank
 from service.settings import Settings
 from service.store import retention
 
@@ -34,12 +35,19 @@ async def list_buildings(
     grant: Annotated[Grant, READER],
     limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
     after: Annotated[str, Query(description="The last page's `next`")] = "",
+    order: Literal["id", "severity"] = "id",
 ) -> Response:
-    """The buildings that the token may read, by id."""
+    """The buildings that the token may read: by id, or the latest event's severity, worst first."""
     ids = [name for name in await context.store.buildings.ids() if grant.covers(name)]
-    ids = ids[bisect_right(ids, after) :]
-    surveys = await context.store.buildings.surveys(ids[:limit])
-    buildings = [summary(name, survey) for name, survey in surveys.items()]
+    if order == "id":
+        ids = ids[bisect_right(ids, after) :]
+        surveys = await context.store.buildings.surveys(ids[:limit])
+    else:
+        surveys = await context.store.buildings.surveys(ids)
+        ranks = {n: rank(s.latest_event) if s.latest_event else -1 for n, s in surveys.items()}
+        ids = sorted(ranks, key=lambda name: -ranks[name])
+        ids = ids[ids.index(after) + 1 :] if after in ids else ids
+    buildings = [summary(name, surveys[name]) for name in ids[:limit] if name in surveys]
     following = ids[limit - 1] if len(ids) > limit else None
     return reply({"buildings": buildings, "next": following, "now": time.time()})
 

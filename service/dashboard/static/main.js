@@ -1,9 +1,11 @@
-// Choose the page from the address: #/ lists the buildings, and #/buildings/ID shows one.
+// Choose the page from the address: #/ lists the buildings, #/buildings/ID shows one, and
+// #/buildings/ID/events/EVENT one of its earthquakes.
 
 import { forgetToken, get } from "./api.js";
 import { notice } from "./dom.js";
 import { sentence } from "./format.js";
 import { showBuilding } from "./page/building.js";
+import { showEvent } from "./page/event.js";
 import { showList } from "./page/list.js";
 import { showSignIn } from "./page/sign-in.js";
 import { followTheme } from "./theme.js";
@@ -23,10 +25,12 @@ async function route() {
     if (signal.aborted) return;
     signOut.hidden = !access.token_required || !access.role;
     if (access.token_required && !access.role) return showSignIn(main, route);
-    const id = location.hash.match(/^#\/buildings\/([A-Za-z0-9][\w.-]*)$/)?.[1];
+    const [, id, event] = location.hash.match(/^#\/buildings\/([A-Za-z0-9][\w.-]*)(?:\/events\/([\w-]+))?$/) ?? [];
     if (!id) return showList(main, signal);
     const building = await get(`buildings/${id}`);
-    if (!signal.aborted) showBuilding(main, signal, building, access, route);
+    if (signal.aborted) return;
+    if (event) showEvent(main, signal, building, event);
+    else showBuilding(main, signal, building, access, route);
   } catch (error) {
     if (!signal.aborted) explain(error, signal);
   }

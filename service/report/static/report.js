@@ -8,6 +8,7 @@ import { badge, caption, card, element, notice, select, table } from "../../dash
 import { count, describe, duration, moment, nameOf, number, uncertain, unitsFor } from "../../dashboard/static/format.js";
 import { alarmTable, alarmTimes } from "../../dashboard/static/page/alarms.js";
 import { Direction } from "../../dashboard/static/page/direction.js";
+import { eventTable } from "../../dashboard/static/page/events.js";
 import { modeBlock, modeCards } from "../../dashboard/static/page/modes.js";
 import { planCard } from "../../dashboard/static/page/plan.js";
 import { faultySensors, sensorHealth } from "../../dashboard/static/page/sensors.js";
@@ -15,7 +16,7 @@ import { structureCards } from "../../dashboard/static/page/structure.js";
 import { frequencyTile, responseTiles } from "../../dashboard/static/page/tiles.js";
 import { blindSpots, convergenceBadge, driftNotes, overlaps, spanNotices, spansFor, trustNotices, unconvergedSpans } from "../../dashboard/static/page/trust.js";
 import { watchCards, watchNotices } from "../../dashboard/static/page/watch.js";
-import { setTheme, systemTheme } from "../../dashboard/static/theme.js";
+import { followPaper } from "./paper.js";
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const { building, status, alarms, start, end } = data;
@@ -85,7 +86,7 @@ function stiffnessTable() {
 function verdict() {
   if (end === null) return notice("warning", "The record gave no estimates.");
   const blind = blindSpots(building, status);
-  const doubted = blind || !status.converged || status.model?.fits === false;
+  const doubted = blind || data.events.length || !status.converged || status.model?.fits === false;
   if (!data.alarms_raised) return notice(doubted ? "idle" : "good", "No alarm was raised.", blind);
   const kinds = [...new Set(alarms.map(({ kind }) => kind))].join(", ");
   const open = alarms.filter(({ cleared }) => cleared === null).length;
@@ -135,6 +136,7 @@ function render() {
     element(
       structure.profile ? "div.grid" : "div.grid.no-storeys",
       {},
+      data.events.length ? card("whole", "Earthquakes", [], eventTable(data.events, ({ id }) => `${id}.html`)) : null,
       alarms.length ? card("whole", "Alarms", [], alarmTable(alarms, unitsFor(building))) : null,
       profileCard("Floor loads", "The mean and the range of the record.", loadProfile, { unit: units.load, name: "Mean", ...peaks.load, load: peaks.load.mean }),
       profileCard("Drift by storey", `The peak of the record${corner}.${driftNotes(status).join("")}`, driftProfile, drift),
@@ -162,12 +164,5 @@ function render() {
   if (refocus) refocus.focus();
 }
 
-setTheme(systemTheme());
+followPaper();
 render();
-
-for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) {
-  addEventListener(event, () => {
-    document.body.classList.toggle("printing", printing);
-    setTheme(printing ? "light" : systemTheme());
-  });
-}

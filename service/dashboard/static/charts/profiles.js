@@ -3,10 +3,10 @@
 import { Z95 } from "../format.js";
 import { band, hover, interval, line, scaled } from "./traces.js";
 
-const upwards = (values) => Array.from(values ?? [], (_, i) => i + 1);
-const MARKED = 30; // more floors than this would crowd the markers
+export const upwards = (values) => Array.from(values ?? [], (_, i) => i + 1);
+export const MARKED = 30; // more floors than this would crowd the markers
 
-function layout(across, noun, floors, xaxis = {}) {
+export function layout(across, noun, floors, xaxis = {}) {
   const dtick = floors <= 12 ? 1 : floors <= 30 ? 5 : floors <= 120 ? 10 : 50;
   return {
     margin: { l: 40, r: 10, t: 24, b: 38 },

@@ -8,6 +8,7 @@ import { alarmNotices, alarmTable, storeysOf } from "./alarms.js";
 import { ask } from "./ask.js";
 import { destinationsCard } from "./destinations.js";
 import { Direction } from "./direction.js";
+import { eventLink, eventNotices, eventTable } from "./events.js";
 import { Feed } from "./feed.js";
 import { readCapture, readRange } from "./history.js";
 import { modeCards } from "./modes.js";
@@ -38,7 +39,7 @@ export function showBuilding(main, signal, building, access, reload) {
   const structure = structureCards(building, direction.units, { signal }, draw, admin && button("Reset baseline", resetBaseline));
   const modes = modeCards(building, units, { signal }, draw);
   const watch = watchCards(building, { signal }, draw);
-  const [state, alarms, sensors] = [element("span"), element("div"), element("div")];
+  const [state, alarms, sensors, events] = [element("span"), element("div"), element("div"), element("div")];
   const notices = element("div.notices", { role: "status" });
   const title = element("div.row", {}, element("h1", {}, building.name || id), building.simulated && badge("info", "Simulated"), state);
   const exports = [["history", "Estimates"], ["statistics", "Statistics"], ["parameters/history", "Parameters"], ["modes/history", "Modes"], ["alarms", "Alarms"]];
@@ -61,6 +62,7 @@ export function showBuilding(main, signal, building, access, reload) {
       structure.series,
       card("half", "Alarms", [], alarms),
       card("half", "Sensor health", [], sensors),
+      card("whole", "Earthquakes", [], events),
       admin && destinationsCard(id, signal),
     ),
     element(
@@ -99,6 +101,7 @@ export function showBuilding(main, signal, building, access, reload) {
       message,
       past && notice("info", "Showing the past,", `from ${moment(past.start)} to ${moment(past.end)}. Spectra, the stabilisation diagram, alarms and sensor health are of the present.`),
       stateNotices(feed.state, status),
+      eventNotices(id, status),
       alarmNotices(feed.alarms),
       watchNotices(status),
       past ? spanNotices(past, unconverged, feed.alarms) : [],
@@ -109,6 +112,7 @@ export function showBuilding(main, signal, building, access, reload) {
     modes.update({ ...shown, stabilisation: feed.stabilisation });
     watch.update({ view, status, alarms: feed.alarms });
     fill(alarms, alarmTable(feed.alarms, units, alarmActions), started && caption(blindSpots(building, status)));
+    fill(events, eventTable(feed.events, (event) => eventLink(id, event)));
     fill(sensors, sensorHealth(building, status, units));
     // One slow redraw, such as the first, is no reason to slow down; two in a row are.
     const spent = performance.now() - began;

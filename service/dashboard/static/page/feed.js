@@ -19,6 +19,7 @@ export class Feed {
   modeHistory = emptyBlock();
   stabilisation = null;
   alarms = [];
+  events = [];
   interval = 0.5; // s between messages, smoothed
   #arrived = null;
   #heard = 0; // when the socket last spoke
@@ -71,11 +72,18 @@ export class Feed {
       }
       if (!this.span) await this.#start();
       if (this.status.open_alarms !== this.alarms.filter(({ open }) => open).length) await this.readAlarms();
+      await this.#readEvents();
     } catch (error) {
       if (error.status === 404) return this.replaced();
       this.#reachable = false;
     }
     this.changed();
+  }
+
+  async #readEvents() {
+    const [latest, [held]] = [this.status.latest_event, this.events];
+    if (latest?.id === held?.id && latest?.severity === held?.severity) return;
+    this.events = (await get(`${this.path}/events`)).events;
   }
 
   /** Slow buildings are watched for longer, at a lower rate. */

@@ -1,8 +1,9 @@
-// Every building, with those that need attention first.
+// Every building, with those that need attention first: by their latest earthquake, then by their alarms.
 
 import { get, repeat } from "../api.js";
 import { badge, caption, element, fill, notice, prose, table } from "../dom.js";
 import { count, duration, moment, plural, sentence } from "../format.js";
+import { eventLink, eventRank, verdictOf } from "./events.js";
 import { stateBadge } from "./state.js";
 
 const MOST_ROWS = 200;
@@ -26,14 +27,14 @@ export function showList(main, signal) {
       return fill(content, element("h2", {}, "No building is registered yet"), "Stream a record in with “swayline send”, or register one on the API page. “swayline demo” shows a simulated one.");
     }
     const rows = found.slice(0, MOST_ROWS).map((building) => row(building, current));
-    const headings = ["Building", "Open alarms", "State", "Last data", "Parameters", "Static load", "Storeys"];
+    const headings = ["Building", "Open alarms", "State", "Last data", "Parameters", "Static load", "Storeys", "Latest earthquake"];
     const more = found.length > rows.length && caption(`${count(found.length - rows.length)} more: search to find them.`);
     fill(content, found.length ? table(headings, rows) : "No building matches.", more);
   }
 
   repeat(3, signal, async () => {
     try {
-      buildings = (await everyBuilding()).sort((a, b) => urgency(b) - urgency(a));
+      buildings = (await everyBuilding()).sort((a, b) => eventRank(b) - eventRank(a) || urgency(b) - urgency(a));
       current = true;
       fill(notices);
     } catch (error) {
@@ -69,5 +70,11 @@ function row(building, current) {
     building.converged ? "Converged" : "Not converged",
     { true: "Observed", false: "Not observed" }[received && building.static_observed] ?? "–",
     count(building.floors),
+    element("div.row", {}, current && building.shaking && badge("warning", "Shaking"), latestEvent(building)),
   ];
+}
+
+function latestEvent({ id, shaking, latest_event: event }) {
+  if (!event) return !shaking && element("span.none", {}, "None");
+  return [element("a", { href: eventLink(id, event) }, badge(...verdictOf(event))), caption(moment(event.start))];
 }

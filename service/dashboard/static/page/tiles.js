@@ -15,6 +15,7 @@ export function responseTiles({ floors, direction, peaks, atPeak, status, row })
   const [{ units, suffix }, limits] = [direction, status.limits ?? {}];
   const part = status.static_observed === false ? " (dynamic)" : "";
   const doubt = (field, unconverged) => {
+    if (row && field === "base_shear" && status.model?.loads_held) return badge("warning", "Held");
     const unusable = status.usable ? status.usable[field === "base_shear" ? "loads" : "motion"] === false : status.model?.fits === false;
     if (unusable) return badge("warning", status.model?.fits === false ? "Poor fit" : "No model yet");
     // On the measured modes, the present motion follows the sensors whether or not the storeys are known.
