@@ -67,7 +67,7 @@ def observe(setup: Setup, options: Options) -> Observability:
         warnings.append(
             f"{loaded} floors are loaded{ways}, but only {patterns} load "
             f"pattern{'s' * (patterns != 1)} can be told apart: "
-            "a single floor's load is interpolated, and far less certain than the base shear"
+            "a single floor's load is interpolated, and far less certain than the total load"
         )
     if axes > 1:
         warnings += _about_axes(setup)
