@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --generate-hashes \
-	--no-header --no-annotate --all-extras pyproject.toml
+	--no-header --no-annotate pyproject.toml
+# The demo and the image leave out the readers of other file formats, which are large.
+RUNTIME_EXTRAS := --extra mqtt --extra mseed --extra notify --extra seedlink
 
 # The tests start many processes, and each would compile the whole project again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -29,8 +31,8 @@ bench: .venv/dev.installed
 
 # Keeps the locked versions. Add UPGRADE=--upgrade to take the newest.
 lock: .venv/dev.installed
-	$(LOCK) $(UPGRADE) --output-file requirements/runtime.txt
-	$(LOCK) $(UPGRADE) --group dev --constraint requirements/runtime.txt --output-file requirements/dev.txt
+	$(LOCK) $(UPGRADE) $(RUNTIME_EXTRAS) --output-file requirements/runtime.txt
+	$(LOCK) $(UPGRADE) --all-extras --group dev --constraint requirements/runtime.txt --output-file requirements/dev.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Swayline needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -230,7 +230,9 @@ class Building(Setup):
 
     def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
         # The inherited copy would keep the cached properties, stale after an update.
-        return self.model_validate({**self.model_dump(), **(update or {})})
+        # Channels pass whole: a dump would make every default look as if it had been given.
+        channels = {"sensors": self.sensors, "environment": self.environment}
+        return self.model_validate({**self.model_dump(), **channels, **(update or {})})
 
 
 def load_building(path: str | Path) -> Building:

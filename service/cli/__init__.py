@@ -19,6 +19,7 @@ COMMANDS = {
     "send": "Register a building and stream records to a service",
     "replay": "Run records through the pipeline without a server",
     "simulate": "Write a record of a building in wind, and its truth",
+    "inspect": "Show what records hold, and write a starting building file",
     "check": "Show what a building's sensors can and cannot estimate",
     "tune": "Choose a method's options from a record",
     "reduce": "Make the equivalent shear model of a tall building",

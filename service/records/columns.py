@@ -12,13 +12,13 @@ from typing import get_args
 from estimators.spec import Quantity
 from service.building import Channel
 from service.environment import EnvironmentChannel, known_unit
-from service.records.tracks import RecordError
+from service.records.tracks import NotAskedForError, RecordError
 from service.units import si_factor
 
 Recorded = Channel | EnvironmentChannel
 
 _NAME_AND_UNIT = re.compile(r"(.*?\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
-_RAW_UNITS = {"v", "mv", "uv", "μv", "mv/v", "ma", "volt", "volts", "count", "counts", "lsb"}
+_RAW_UNIT = re.compile(r"(?:[muμ]|milli|micro)? ?(?:v|volts?)(?:/v|/volt)?|ma|counts?|lsb")
 
 
 def fold(name: str) -> str:
@@ -33,18 +33,21 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     if found := _NAME_AND_UNIT.fullmatch(heading):
         return found[1], found[2] or found[3] or ""
     name, comma, unit = heading.rpartition(",")
-    return (
-        (name, unit.strip()) if comma and (_measures(unit) or known_unit(unit)) else (heading, "")
-    )
+    return (name, unit.strip()) if comma and (measures(unit) or known_unit(unit)) else (heading, "")
 
 
-def _measures(unit: str) -> dict[str, float]:
+def measures(unit: str) -> dict[str, float]:
     """The quantities that a unit can stand for, each with its factor to SI."""
     factors: dict[str, float] = {}
     for quantity in get_args(Quantity):
         with suppress(ValueError):
             factors[quantity] = si_factor(unit, quantity)
     return factors
+
+
+def is_raw(unit: str) -> bool:
+    """Volts, milliamperes or counts, which only a calibration turns into motion."""
+    return bool(_RAW_UNIT.fullmatch(fold(unit)))
 
 
 def wanted_name(sensor: Recorded) -> str:
@@ -74,12 +77,14 @@ def is_meant_for(sensor: Recorded, path: Path) -> bool:
 
 
 def match_columns(
-    path: Path, sensors: Sequence[Recorded], names: Sequence[str], free: Sequence[int]
+    path: Path, sensors: Sequence[Recorded] | None, names: Sequence[str], free: Sequence[int]
 ) -> dict[str, int]:
     """Each sensor's column, from 0. `free` lists the columns that do not hold the time.
 
     Where there is no header, `names` are the columns' numbers.
     """
+    if sensors is None:
+        return {names[i].strip(): i for i in free}
     spellings: list[tuple[Callable[[str], str], list[str]]] = [
         (str.strip, [name.strip() for name in names]),
         (fold, [fold(name) for name in names]),
@@ -109,7 +114,7 @@ def match_columns(
     if not found:
         listed = ", ".join(repr(names[i].strip()[:40]) for i in free[:30])
         sought = ", ".join(dict.fromkeys(repr(wanted_name(s)) for s in sensors[:30]))
-        raise RecordError(
+        raise NotAskedForError(
             path,
             f"none of its columns ({listed}) is one that the sensors ask for ({sought}); set each "
             'sensor\'s `column` to a heading, or to a number from "1" where there is no header',
@@ -132,12 +137,12 @@ def _refuse_shared(
                 )
 
 
-def check_unit(path: Path, sensor: Recorded, stated: str, line: int) -> None:
+def check_unit(path: Path, sensor: Recorded, stated: str, line: int | None) -> None:
     """Refuse a unit that contradicts the sensor's. Text that is no known unit says nothing."""
     stated = stated.strip(" \t\"'()[]")[:40]
     if abs(sensor.scale) != 1 or not stated:
         return  # a scale says that the values are raw, whatever the logger calls them
-    if stated.casefold() in _RAW_UNITS and "scale" not in sensor.model_fields_set:
+    if is_raw(stated) and "scale" not in sensor.model_fields_set:
         raise RecordError(
             path,
             f"sensor {sensor.name!r} is recorded in {stated!r}; give it the `scale` that turns "
@@ -147,7 +152,7 @@ def check_unit(path: Path, sensor: Recorded, stated: str, line: int) -> None:
     if isinstance(sensor, EnvironmentChannel):
         _check_environment_unit(path, sensor, stated, line)
         return
-    factors = _measures(stated)
+    factors = measures(stated)
     if not factors:
         return
     if sensor.quantity not in factors:
@@ -161,7 +166,7 @@ def check_unit(path: Path, sensor: Recorded, stated: str, line: int) -> None:
 
 
 def _check_environment_unit(
-    path: Path, channel: EnvironmentChannel, stated: str, line: int
+    path: Path, channel: EnvironmentChannel, stated: str, line: int | None
 ) -> None:
     unit = known_unit(stated)
     if unit is None or unit == channel.conversion:

@@ -13,12 +13,16 @@ from service.records.cells import CellReader
 from service.records.columns import Recorded, check_unit, match_columns
 from service.records.dates import Dates
 from service.records.numbers import Numbers
-from service.records.stamps import TimeColumn
+from service.records.stamps import LABVIEW_EPOCH, TimeColumn
 from service.records.text import Chunk, read_lines
+from service.records.timing import unrounded
 from service.records.tracks import RecordError, Rows, Track
 
 SIGNATURE = "LabVIEW Measurement"
 _TIME = "X_Value"
+# Delta_X has six decimals, or seven digits if it is small: 1/1024 s is written as 0.000977.
+_DECIMALS_ERROR, _DIGITS_ERROR = 5.001e-7, 5e-7
+_ABSOLUTE = 1e9  # seconds; an X beyond this is a date
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,13 @@ class _Header:
             raise RecordError(self.path, f"{self.names[column]!r} has no valid {tag}", line)
         return value
 
+    def step(self, column: int, nominal: float) -> float:
+        stated = self.number("Delta_X", column)
+        if stated < 1e-12:
+            raise RecordError(self.path, "Delta_X must be above 0", self.tags["Delta_X"][0])
+        in_digits = "e" in self.cell("Delta_X", column).lower()
+        return unrounded(stated, stated * _DIGITS_ERROR if in_digits else _DECIMALS_ERROR, nominal)
+
     def start(self, column: int) -> float:
         stamp = f"{self.cell('Date', column)} {self.cell('Time', column)}"
         try:
@@ -67,27 +78,28 @@ class _Header:
             raise RecordError(self.path, str(error), self.tags[_TIME][0]) from None
 
 
-def open_labview(path: Path, encoding: str, sensors: Sequence[Recorded]) -> list[Track]:
+def open_labview(
+    path: Path, encoding: str, sensors: Sequence[Recorded] | None, step: float
+) -> list[Track]:
     header, _ = next(_segments(path, encoding), (None, None))
     if header is None:
         raise RecordError(path, f"found no data under a line of headings that begins {_TIME}")
     free = [i for i, name in enumerate(header.names) if name not in (_TIME, "Comment", "")]
     columns = match_columns(path, sensors, header.names, free)
     clocks: dict[object, dict[str, int]] = defaultdict(dict)
-    for sensor in sensors:
-        if (column := columns.get(sensor.name)) is None:
-            continue
-        line = header.tags.get("Y_Unit_Label", header.tags[_TIME])[0]
-        check_unit(path, sensor, header.cell("Y_Unit_Label", column), line)
+    line = header.tags.get("Y_Unit_Label", header.tags[_TIME])[0]
+    units = {name: header.cell("Y_Unit_Label", column) for name, column in columns.items()}
+    for sensor in sensors or ():
+        check_unit(path, sensor, units.get(sensor.name, ""), line)
+    for name, column in columns.items():
         if (axis := header.cell("X_Dimension", column)) not in ("", "Time"):
             raise RecordError(path, f"{header.names[column]!r} runs over {axis}, not time", line)
         timing = [header.cell(tag, column) for tag in ("Time", "X0", "Delta_X")]
         shared = header.time_column(column)
-        clocks[tuple(timing) if shared is None else shared][sensor.name] = column
+        clocks[tuple(timing) if shared is None else shared][name] = column
+    read = partial(_read, path, encoding, header.names, step)
     return [
-        Track(
-            path, tuple(group), partial(_read, path, encoding, list(group.values()), header.names)
-        )
+        Track(path, tuple(group), partial(read, list(group.values())), units=units)
         for group in clocks.values()
     ]
 
@@ -117,9 +129,12 @@ def _segments(path: Path, encoding: str) -> Iterator[tuple[_Header, Chunk]]:
             number += len(lines)
 
 
-def _read(path: Path, encoding: str, columns: list[int], names: list[str]) -> Iterator[Rows]:
+def _read(
+    path: Path, encoding: str, names: list[str], step: float, columns: list[int]
+) -> Iterator[Rows]:
     current, reader, column = None, None, columns[0]
     origin, last, count = 0.0, np.inf, 0
+    zero: float | None = None
     for header, chunk in _segments(path, encoding):
         if reader is None or header is not current:
             if header.names != names:
@@ -137,10 +152,15 @@ def _read(path: Path, encoding: str, columns: list[int], names: list[str]) -> It
         times = rows.times
         if times is None:
             steps = count + np.arange(len(rows))
-            times = header.number("X0", column) + header.number("Delta_X", column) * steps
+            times = header.number("X0", column) + header.step(column, step) * steps
         # X either runs on through the segments, or starts again from each one's own date.
-        if not count and times[0] <= last:
+        if times[0] > _ABSOLUTE:
+            origin = LABVIEW_EPOCH
+        elif not count and times[0] <= last:
             origin = header.start(column)
+            if abs(origin - LABVIEW_EPOCH) < _ABSOLUTE:  # no date was set: 1904, in local time
+                zero = origin if zero is None else zero
+                origin -= zero
         count, last = count + len(rows), times[-1]
         yield replace(rows, times=origin + times)
 

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 from service.records.dates import is_date, is_time_of_day
 from service.records.numbers import is_missing, is_number
-from service.records.tracks import RecordError
+from service.records.tracks import NotAskedForError
 
 SPACES = " "
 _ONE_COLUMN = "\n"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE = 20
+_LONGEST_NAME = 5  # words
 _COMMENT = re.compile(r"\s*(?:#(?!n/a|nv\b|[a-z/0]+[!?])|%|//|```)", re.IGNORECASE)
 # A date keeps its time of day, and a name its unit in brackets.
 _WORD = re.compile(
@@ -73,7 +74,7 @@ def find_layout(path: Path, lines: list[str], known: Callable[[str], bool]) -> L
     """`known` tells whether a cell names a column that is looked for."""
     content = [line for line in lines if not is_comment(line) and re.search(r"[^\s,;|]", line)]
     if not content:
-        raise RecordError(path, "the file is empty")
+        raise NotAskedForError(path, "the file is empty")
     sample = content[-_SAMPLE:]
     shares = {
         separator: _share_of_values(sample, separator)
@@ -83,7 +84,7 @@ def find_layout(path: Path, lines: list[str], known: Callable[[str], bool]) -> L
     best = max(shares.values())
     only_names = len(content) == 1 and any(known(c) for s in shares for c in split(sample[0], s))
     if not best or only_names:
-        raise RecordError(path, "found no rows of numbers; check that the export has data")
+        raise NotAskedForError(path, "found no rows of numbers; check that the export has data")
 
     def merit(layout: Layout) -> tuple[bool, int, float, bool]:
         names = layout.header.cells if layout.header else []
@@ -137,6 +138,8 @@ def _arrange(
         streak = streak + 1 if shape.holds_data(cells) and not is_comment(line) else 0
         if streak == _SAMPLE:
             break
+        if not streak and separator == SPACES:
+            cells = _join_names(cells, shape.width, known)
         if not streak and not any(cells == row.cells for row in texts[-_SAMPLE:]):
             texts.append(Row(number, cells))
 
@@ -156,6 +159,18 @@ def _arrange(
         header = Row(header.line, aligned) if len(aligned) == shape.width else header
     notes = [row for row in above if not header or row.line != header.line]
     return Layout(separator, shape.width, first, header, notes)
+
+
+def _join_names(words: list[str], width: int, known: Callable[[str], bool]) -> list[str]:
+    """Where there are more words than columns, those that spell a known name are one."""
+    names, at = list(words), 0
+    while at < len(names) and width < len(names) <= _LONGEST_NAME * width:
+        for count in range(min(len(names) - width + 1, _LONGEST_NAME), 1, -1):
+            if known(name := " ".join(names[at : at + count])):
+                names[at : at + count] = [name]
+                break
+        at += 1
+    return names
 
 
 def _first_data_line(lines: list[str], separator: str, shape: _Shape, header: Row | None) -> int:

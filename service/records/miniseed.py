@@ -1,37 +1,101 @@
-"""miniSEED 2 and 3, through the optional pymseed."""
+"""miniSEED 2 and 3 files. Records may come in any order, and a damaged one costs only itself."""
 
 import logging
-import re
-from collections import deque
+from array import array
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from service.packets import MAX_VALUE
 from service.records.columns import Recorded, is_meant_for, wanted_name
-from service.records.text import open_bytes
-from service.records.tracks import RecordError, Rows, Track
+from service.records.seed_records import (
+    SIGNATURE,
+    DamagedRecordError,
+    Header,
+    codes,
+    decode,
+    scan,
+    spellings,
+)
+from service.records.text import open_bytes, open_seekable
+from service.records.timing import RATE_TOLERANCE
+from service.records.tracks import NotAskedForError, RecordError, Rows, Track, require
 
 log = logging.getLogger(__name__)
 
-_FLOAT_ENCODINGS = (4, 5)
-_SIGNATURE = re.compile(rb"MS\x03|[\d \0]{6}[DRQM][ \0][\w \0-]{12}.{0,10}[\0-\x08]", re.DOTALL)
+
+@dataclass
+class _Index:
+    """Where a channel's records are: the start, rate, offset, length and number of each."""
+
+    entries: "array[float]" = field(default_factory=lambda: array("d"))
+    in_counts: bool = False
 
 
 def is_miniseed(head: bytes) -> bool:
-    return bool(_SIGNATURE.match(head))
+    return bool(SIGNATURE.match(head))
 
 
-def open_miniseed(path: Path, sensors: Sequence[Recorded]) -> list[Track]:
-    encodings = {r.sourceid: r.encoding for r, _ in _records(path) if r.samprate > 0}
-    sources = sorted(encodings)
+def has_miniseed(head: bytes) -> bool:
+    """Whether two records follow a first one of any usual length."""
+    if head[: 1 << 15].count(b"MS\x03") > 1 and b"FDSN:" in head[: 1 << 15]:
+        return True  # version 3, whose records have no fixed length
+    return any(all(SIGNATURE.match(head, n << power) for n in (1, 2)) for power in range(7, 14))
+
+
+def open_miniseed(path: Path, sensors: Sequence[Recorded] | None) -> list[Track]:
+    pymseed = require(path, "pymseed", "miniSEED", "mseed")
+    indexes: dict[str, _Index] = defaultdict(_Index)
+    damage: dict[str, str] = {}
+    with open_bytes(path) as opened:
+        for number, (offset, found) in enumerate(scan(pymseed, opened.content), 1):
+            if not isinstance(found, Header):
+                damage[f"record {number}"] = str(found)
+            elif found.rate:
+                index = indexes[found.source]
+                index.entries.extend([found.start, found.rate, offset, found.length, number])
+                index.in_counts = found.in_counts
+    if not indexes:
+        raise RecordError(path, "the miniSEED data is damaged or cut short, or holds no samples")
+    if sensors is None:
+        chosen = {source: ".".join(codes(source)) for source in sorted(indexes)}
+    else:
+        chosen = _match(path, indexes, sensors)
+    return [
+        Track(
+            path,
+            (name,),
+            partial(_read, pymseed, path, indexes[source], damage),
+            "record",
+            units={name: "counts"} if indexes[source].in_counts else {},
+            damage=damage,
+        )
+        for source, name in chosen.items()
+    ]
+
+
+def warn_of_counts(source: object, sensor: Recorded) -> None:
+    if sensor.scale == 1 and sensor.unit is None:
+        log.warning(
+            "%s: sensor %r is recorded in counts and has no `scale`, so a count is read as "
+            "one SI unit; give it the `scale` that turns counts into its unit",
+            source,
+            sensor.name,
+        )
+
+
+def _match(path: Path, indexes: dict[str, _Index], sensors: Sequence[Recorded]) -> dict[str, str]:
+    """The sensor that reads each channel."""
+    sources = sorted(indexes)
     meant = [sensor for sensor in sensors if is_meant_for(sensor, path)]
     chosen: dict[str, str] = {}
     for sensor in sensors:
-        hits = [source for source in sources if wanted_name(sensor).upper() in _spellings(source)]
+        hits = [source for source in sources if wanted_name(sensor).upper() in spellings(source)]
         if not hits and len(sources) == 1 and meant == [sensor] and sensor.column is None:
             hits = sources
         if len(hits) > 1:
@@ -46,72 +110,48 @@ def open_miniseed(path: Path, sensors: Sequence[Recorded]) -> list[Track]:
                 f"sensors {chosen[hits[0]]!r} and {sensor.name!r} would both read {_listed(hits)}; "
                 "give each its own `column` or `file`",
             )
-        in_counts = hits and encodings[hits[0]] not in _FLOAT_ENCODINGS
-        if in_counts and sensor.scale == 1 and sensor.unit is None:
-            log.warning(
-                "%s: sensor %r is recorded in counts and has no `scale`, so a count is read as "
-                "one SI unit; give it the `scale` that turns counts into its unit",
-                path,
-                sensor.name,
-            )
+        if hits and indexes[hits[0]].in_counts:
+            warn_of_counts(path, sensor)
     if not chosen:
-        raise RecordError(
+        raise NotAskedForError(
             path, f"no sensor asks for its channels ({_listed(sources)}); give one as a `column`"
         )
-    return [
-        Track(path, (name,), partial(_read, path, source), place_name="record")
-        for source, name in chosen.items()
-    ]
-
-
-def _codes(source: str) -> list[str]:
-    """Network, station, location and channel."""
-    parts = source.removeprefix("FDSN:").upper().split("_")
-    return [*parts[:3], "".join(parts[3:])]
-
-
-def _spellings(source: str) -> set[str]:
-    codes = _codes(source)
-    endings = {".".join(codes[skip:]) for skip in range(len(codes))}
-    return {source.upper(), *endings, ".".join([*codes[1:2], codes[-1]])}
+    return chosen
 
 
 def _listed(sources: Sequence[str]) -> str:
-    return ", ".join(".".join(_codes(source)) for source in sources[:30])
+    return ", ".join(".".join(codes(source)) for source in sources[:30])
 
 
-def _records(path: Path, source: str | None = None) -> Iterator[tuple[Any, tuple[int, float]]]:
-    """Each record, valid until the next, with its number and the share of the file read.
+def _read(pymseed: Any, path: Path, index: _Index, damage: dict[str, str]) -> Iterator[Rows]:
+    entries = np.array(index.entries).reshape(-1, 5)
+    entries = entries[np.argsort(entries[:, 0], kind="stable")]
+    usual = np.sort(entries[:, 1])[len(entries) // 2]
+    previous: Rows | None = None
+    with ExitStack() as stack:
+        if (np.diff(entries[:, 2]) > 0).all():
+            content = stack.enter_context(open_bytes(path)).content
+        else:
+            content = stack.enter_context(open_seekable(path))
+        for done, (start, rate, offset, length, number) in enumerate(entries, 1):
+            content.seek(int(offset))
+            try:
+                if abs(rate / usual - 1) > RATE_TOLERANCE:
+                    raise DamagedRecordError(f"its rate is {rate:g} Hz, and not {usual:g} Hz")
+                values = decode(pymseed, content.read(int(length)))
+            except DamagedRecordError as error:
+                damage[f"record {int(number)}"] = str(error)
+                continue
+            times, each = start + np.arange(len(values)) / rate, np.ones(len(values), dtype=int)
+            rows = Rows(values[:, None], times, each * int(number), each * done / len(entries))
+            if len(fresh := rows[_repeated(previous, rows, rate) :]):
+                previous = rows
+                yield fresh
 
-    With `source`, only that channel's records, with their samples unpacked.
-    """
-    try:
-        import pymseed
-    except ImportError:
-        raise RecordError(path, "reading miniSEED needs Swayline's `mseed` extra") from None
-    number = 0
-    with open_bytes(path) as opened:
-        try:
-            for number, record in enumerate(pymseed.MS3Record.from_filelike(opened.content), 1):
-                if record.sourceid == source:
-                    record.unpack_data()
-                if source in (None, record.sourceid):
-                    yield record, (number, opened.share)
-        except (pymseed.PymseedError, ValueError) as error:
-            problem = f"the miniSEED data is damaged or cut short ({error})"
-            raise RecordError(path, problem, f"near record {number + 1}") from None
 
-
-def _read(path: Path, source: str) -> Iterator[Rows]:
-    recent: deque[tuple[int, int]] = deque(maxlen=256)  # a retransmitted record counts once
-    for record, (number, share) in _records(path, source):
-        if record.samprate <= 0 or record.sampletype not in ("i", "f", "d"):
-            continue
-        values = np.array(record.np_datasamples, dtype=np.float64)
-        if (abs(values) > MAX_VALUE).any():
-            raise RecordError(path, "a sample is infinite or too large", f"record {number}")
-        if (key := (record.starttime, hash(values.tobytes()))) not in recent:
-            recent.append(key)
-            times = record.starttime / 1e9 + np.arange(len(values)) / record.samprate
-            each = np.ones(len(values), dtype=int)
-            yield Rows(values[:, None], times, each * number, each * share)
+def _repeated(previous: Rows | None, rows: Rows, rate: float) -> int:
+    """How many of a record's first samples were sent before, perhaps cut into other records."""
+    if previous is None or previous.times is None or rows.times is None or not len(rows):
+        return 0
+    shared = previous.values[round((rows.times[0] - previous.times[0]) * rate) :][: len(rows)]
+    return len(shared) * np.array_equal(shared, rows.values[: len(shared)], equal_nan=True)

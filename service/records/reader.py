@@ -4,28 +4,22 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 
 from service.building import Building
 from service.errors import UserError
 from service.packets import Packet
-from service.records import labview
-from service.records.accelerograms import is_strong_motion
-from service.records.archives import is_zip
 from service.records.clock import Clock, Run
-from service.records.columns import Recorded, may_be_in, wanted_name
+from service.records.columns import wanted_name
+from service.records.formats import open_record
 from service.records.merge import Feed, merge
-from service.records.miniseed import is_miniseed, open_miniseed
 from service.records.readings import readings_alone, with_readings
-from service.records.strong_motion import open_strong_motion, open_zip
-from service.records.table import open_table
-from service.records.text import HEAD_BYTES, detect_encoding, read_head, read_lines
-from service.records.tracks import RecordError, Track
+from service.records.slow import slow_runs, slow_step
+from service.records.tracks import RecordError, Rows, Track, damage_reports
 
 log = logging.getLogger(__name__)
 
-_HEAD_LINES = 1000
+_FIRST_ROWS = 64  # that show a file's rate
 
 # For each sensor, the time that each of its files has covered so far.
 _Spans = dict[str, dict[Track, tuple[float, float]]]
@@ -38,29 +32,34 @@ def read_packets(
     rows: int = 4096,
     progress: Callable[[float], object] | None = None,
     partial: bool = False,
+    warn: Callable[[str], object] | None = None,
 ) -> Iterator[Packet]:
     """Raw values by sensor name, in time order, at most `rows` samples a packet.
 
     Headers are checked at once, and the rest as it is read. `progress` is given the share read
-    so far. With `partial`, the records need not hold every sensor.
+    so far. With `partial`, the records need not hold every sensor. At the end, `warn` is told of
+    damaged parts that were left out; by default they are logged.
     """
     unique = {Path(path).resolve(): Path(path) for path in paths}
-    found = [_Found.of(track) for path in unique.values() for track in _open(path, building)]
+    tracks = [track for path in unique.values() for track in open_record(path, building)]
+    found = [_Found.of(track, building.sample_rate) for track in tracks]
     weather = _environment_only(building, found, partial)
     _check_together(building, found, partial)
     found = [item for item in found if item.track not in weather]
     if weather and not found:
         return readings_alone(weather)
     origin = min((item.start or 0.0 for item in found), default=0.0)
-    chains: dict[tuple[str, ...], list[Track]] = defaultdict(list)
+    chains: dict[tuple[str, ...], list[_Found]] = defaultdict(list)
     for item in sorted(found, key=lambda item: item.start or 0.0):
-        chains[item.track.sensors].append(item.track)
+        chains[item.track.sensors].append(item)
+    # With no file at the building's rate, it is the rate that is wrong.
+    grid = min((item.start or 0.0 for item in found if not item.slow_step), default=None)
     spans: _Spans = defaultdict(dict)
     feeds = [
-        Feed(names, _runs(building, tracks, origin, spans), building)
-        for names, tracks in chains.items()
+        Feed(names, _runs(building, chain, origin, grid, spans), building)
+        for names, chain in chains.items()
     ]
-    total = sum(item.track.bytes for item in found)
+    total = sum(item.track.size for item in found)
 
     def packets() -> Iterator[Packet]:
         merged = merge(feeds, building, min(rows, building.max_samples))
@@ -70,47 +69,33 @@ def read_packets(
             yield packet
         if progress:
             progress(1.0)
+        for report in damage_reports(tracks):
+            (warn or log.warning)(report)
 
     return packets()
-
-
-def _open(path: Path, building: Building) -> list[Track]:
-    head = read_head(path)
-    if is_zip(head):
-        return open_zip(path, building.sensors, building.sample_rate)
-    channels: list[Recorded] = [*building.sensors, *building.environment]
-    sensors = [channel for channel in channels if may_be_in(channel, path)]
-    if not sensors:
-        patterns = ", ".join(dict.fromkeys(repr(s.file) for s in building.sensors[:30]))
-        raise RecordError(path, f"its name fits no sensor's `file` ({patterns}); leave it out")
-    if is_miniseed(head):
-        return open_miniseed(path, sensors)
-    encoding = detect_encoding(path, head, [wanted_name(sensor) for sensor in sensors])
-    if len(head) == HEAD_BYTES and b"\n" not in head and b"\r" not in head:
-        raise RecordError(path, "the first line has no end; a record has one row a sample")
-    lines = [line for chunk in islice(read_lines(path, encoding), 1) for line in chunk.lines]
-    if is_strong_motion(lines):
-        lines = [line.rstrip() for chunk in read_lines(path, encoding) for line in chunk.lines]
-        motion = [sensor for sensor in building.sensors if sensor in sensors]
-        return open_strong_motion(path, lines, motion, building.sample_rate)
-    if lines and lines[0].startswith(labview.SIGNATURE):
-        return labview.open_labview(path, encoding, sensors)
-    return open_table(path, encoding, lines[:_HEAD_LINES], sensors, 1 / building.sample_rate)
 
 
 @dataclass(frozen=True)
 class _Found:
     track: Track
     start: float | None  # None without a time column
+    slow_step: float | None  # seconds between its rows, if that is more than the building's step
 
     @classmethod
-    def of(cls, track: Track) -> "_Found":
-        rows = next(filter(len, track.read()), None)
-        if rows is None:
-            raise RecordError(
-                track.path, "found no rows of numbers; check that the export has data"
-            )
-        return cls(track, None if rows.times is None else float(rows.times[0]))
+    def of(cls, track: Track, rate: float) -> "_Found":
+        head: Rows | None = None
+        for rows in filter(len, track.read()):
+            if rows.times is None:
+                return cls(track, None, None)
+            head = rows if head is None else head + rows
+            if len(head) >= _FIRST_ROWS:
+                break
+        if head is None or head.times is None:
+            damaged = "".join(damage_reports([track]))
+            problem = "found no rows of numbers; check that the export has data"
+            raise UserError(damaged) if damaged else RecordError(track.path, problem)
+        step = None if track.device_clock else slow_step(head.times, rate)
+        return cls(track, float(head.times[0]), step)
 
     @property
     def clock(self) -> str:
@@ -169,12 +154,23 @@ def _check_together(building: Building, found: list[_Found], partial: bool) -> N
         )
 
 
-def _runs(building: Building, tracks: list[Track], origin: float, spans: _Spans) -> Iterator[Run]:
-    """One set of channels, through its files. The rows' shares become bytes of all of them."""
+def _runs(
+    building: Building, chain: list[_Found], origin: float, grid: float | None, spans: _Spans
+) -> Iterator[Run]:
+    """One set of channels, through its files. The rows' shares become bytes of all of them.
+
+    `grid` is the time of a row at the building's rate, by which slower files are placed.
+    """
     clock, before = Clock(building.sample_rate, building.stream.jitter, origin), 0
-    for track in tracks:
-        size = track.bytes
-        for run in clock.runs(track):
+    for item in chain:
+        track, size = item.track, item.track.size
+        runs = clock.runs(track)
+        if item.slow_step and grid is not None:
+            runs = slow_runs(track, building.sample_rate, grid)
+            if item is chain[0]:
+                message = "%s has a row every %.4g s; each is put at the nearest sample"
+                log.warning(message, track.path, item.slow_step)
+        for run in runs:
             _check_overlap(track, run, spans)
             yield replace(run, rows=replace(run.rows, shares=before + size * run.rows.shares))
         before += size

@@ -1,8 +1,10 @@
 """Finding a table's time column, and turning its cells into seconds."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from service.records.dates import (
 )
 from service.records.numbers import Numbers, is_number
 from service.records.timing import RATE_TOLERANCE
+
+log = logging.getLogger(__name__)
 
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -42,6 +46,9 @@ _CLOCK_LIKE = re.compile(r"\d:\d\d:\d\d")
 # Movella (Xsens) DOT: microseconds since the sensor was switched on, in 32 bits.
 _DEVICE_CLOCK = "sampletimefine"
 _DEVICE_WRAP = 2**32 * 1e-6
+LABVIEW_EPOCH = -2082844800.0  # 1904-01-01, in Unix time
+# The years 1999 to 2062 if counted from 1904; as Unix time, 2065 and later.
+_FROM_1904 = (3e9, 5e9)
 
 
 def is_time_name(heading: str) -> bool:
@@ -68,6 +75,7 @@ class TimeColumn:
     wrap: float | None = None  # seconds after which the clock starts again from 0
     device_clock: bool = False
     counts_rows: bool = False  # it numbers the samples: `unit` is the step, and time starts at 0
+    epoch: float = 0.0  # the Unix time from which it counts
     _counted: float = field(default=0.0, init=False)
     _last: float | None = field(default=None, init=False)
 
@@ -81,7 +89,7 @@ class TimeColumn:
             turns = np.cumsum(np.round(np.diff(seconds, prepend=before) / self.wrap))
             seconds = seconds - turns * self.wrap
             self._last = float(seconds[-1])
-        return seconds
+        return seconds + self.epoch
 
     def _sample_numbers(self, stated: Array) -> Array:
         """A counter that falls has wrapped, or begun again where two files were joined."""
@@ -131,6 +139,11 @@ def find_time(
     return None
 
 
+def note_epoch(path: Path, time: TimeColumn | None) -> None:
+    if time and time.epoch:
+        log.warning("%s: its times are read as seconds from 1904, as LabVIEW counts them", path)
+
+
 def _is_counter(heading: str, cells: Sequence[str]) -> bool:
     steps = np.diff(_numbers(cells)) if _COUNTER_NAME.fullmatch(fold(heading)) else np.zeros(0)
     return bool(np.count_nonzero(steps == 1) > 0.8 * len(steps))
@@ -165,11 +178,14 @@ def _counted(column: int, heading: str, cells: Sequence[str], notes: Sequence[st
     name, unit = name_and_unit(heading)
     if fold(name) == _DEVICE_CLOCK:
         return TimeColumn((column,), unit=1e-6, wrap=_DEVICE_WRAP, device_clock=True)
-    for stated in (unit, re.split(r"[ /,]", fold(name))[-1], *notes):
-        if (word := fold(stated).strip("()[]")) in _UNITS:
-            return TimeColumn((column,), unit=_UNITS[word])
-    # Unix time shows its unit by its size: 1e11 s is in the year 5138, 1e11 ms in 1973.
     size = abs(_numbers(cells)[:1]).sum()
+    words = (unit, re.split(r"[ /,]", fold(name))[-1], *notes)
+    stated = next((_UNITS[key] for word in words if (key := fold(word).strip("()[]")) in _UNITS), 0)
+    if stated in (0, 1) and _FROM_1904[0] < size < _FROM_1904[1]:
+        return TimeColumn((column,), epoch=LABVIEW_EPOCH)
+    if stated:
+        return TimeColumn((column,), unit=stated)
+    # Unix time shows its unit by its size: 1e11 s is in the year 5138, 1e11 ms in 1973.
     power = sum(size > limit for limit in (1e11, 1e14, 1e17))
     return TimeColumn((column,), unit=1e-3**power)
 

@@ -1,4 +1,4 @@
-"""Strong-motion files, loose or zipped, matched to the building's sensors."""
+"""Strong-motion files, matched to the building's sensors."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,59 +8,44 @@ from pathlib import Path
 import numpy as np
 
 from service.building import Channel
-from service.records.accelerograms import Accelerogram, is_strong_motion, parse
-from service.records.archives import Archive
+from service.records.accelerograms import Accelerogram, parse
 from service.records.columns import check_unit, fold, is_meant_for, may_be_in, wanted_name
-from service.records.text import HEAD_BYTES, detect_encoding
+from service.records.text import MAX_TEXT_BYTES, read_whole
 from service.records.timing import RATE_TOLERANCE
-from service.records.tracks import RecordError, Rows, Track
+from service.records.tracks import NotAskedForError, RecordError, Rows, Track
 
 _CHANNEL_NUMBER = re.compile(r"(?:ch|chan|channel)?[ -]*0*(\d+)")
 
 
 def open_strong_motion(
-    path: Path, lines: list[str], sensors: Sequence[Channel], rate: float
+    path: Path, encoding: str, sensors: Sequence[Channel] | None, rate: float
 ) -> list[Track]:
-    channels = parse(path, lines)
+    text = read_whole(path, MAX_TEXT_BYTES).decode(encoding, "replace")
+    channels = parse(path, re.split(r"\r*\n|\r", text))
     if not channels:
-        raise RecordError(path, "it holds no acceleration; give the accelerogram (`_a`) instead")
-    tracks = _tracks(path, channels, sensors, rate, path.stat().st_size)
-    if not tracks:
-        raise RecordError(
+        raise NotAskedForError(path, "it holds no acceleration; give the accelerogram (`_a`)")
+    if sensors is None:
+        chosen = [(found, found.channel or path.stem) for found in channels]
+    elif not (chosen := _match(path, channels, sensors, rate)):
+        raise NotAskedForError(
             path,
             f"no sensor asks for its channels ({_listed(channels)}); give one as a sensor's "
             "`column`, or for a file of one channel give the file's name as a sensor's `file`",
         )
-    return tracks
-
-
-def open_zip(path: Path, sensors: Sequence[Channel], rate: float) -> list[Track]:
-    """Members that no sensor asks for are passed over, since an agency's zip holds much else."""
-    archive, tracks = Archive(path), []
-
-    def readers(member: Path) -> list[Channel]:
-        return [s for s in sensors if may_be_in(s, member) or may_be_in(s, path)]
-
-    for member, content in archive.members(lambda member: bool(readers(member))):
-        try:
-            text = content.decode(detect_encoding(member, content[:HEAD_BYTES]), "replace")
-        except RecordError:
-            continue  # not text
-        if is_strong_motion(lines := re.split(r"\r*\n|\r", text)):
-            tracks += _tracks(member, parse(member, lines), readers(member), rate, len(content))
-    if not tracks:
-        raise RecordError(
+    return [
+        Track(
             path,
-            f"this workbook or zip ({', '.join(archive.names[:12])}) holds no SMC, V1 or V2 "
-            "channel that a sensor's `file` or `column` asks for; correct those, or save the "
-            "table as CSV",
+            (name,),
+            partial(_read, found, rate if sensors else round(found.rate) or found.rate),
+            units={name: found.unit},
         )
-    return tracks
+        for found, name in chosen
+    ]
 
 
-def _tracks(
-    path: Path, channels: list[Accelerogram], sensors: Sequence[Channel], rate: float, size: int
-) -> list[Track]:
+def _match(
+    path: Path, channels: list[Accelerogram], sensors: Sequence[Channel], rate: float
+) -> list[tuple[Accelerogram, str]]:
     named = [s for s in sensors if may_be_in(s, path) and is_meant_for(s, path)]
     chosen: list[tuple[Accelerogram, Channel]] = []
     for sensor in sensors:
@@ -84,10 +69,7 @@ def _tracks(
                 f"sensor {sensor.name!r} is sampled at {found.rate:.4g} Hz, but the building's "
                 f"sample_rate is {rate:g}; correct the building",
             )
-    return [
-        Track(path, (sensor.name,), partial(_read, found, rate), size=size // len(channels))
-        for found, sensor in chosen
-    ]
+    return [(found, sensor.name) for found, sensor in chosen]
 
 
 def _answers(found: Accelerogram, wanted: str) -> bool:

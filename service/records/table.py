@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from service.records.cells import CellReader
@@ -18,6 +19,7 @@ from service.records.columns import (
 )
 from service.records.dates import not_a_time
 from service.records.layout import (
+    SPACES,
     Layout,
     Row,
     filled_width,
@@ -26,14 +28,17 @@ from service.records.layout import (
     is_value,
     split,
 )
-from service.records.numbers import is_missing
-from service.records.stamps import find_time, is_time_name, is_unread_time
-from service.records.text import read_lines
-from service.records.tracks import RecordError, Rows, Track
+from service.records.numbers import is_missing, is_number
+from service.records.stamps import find_time, is_time_name, is_unread_time, note_epoch
+from service.records.text import Chunk
+from service.records.tracks import NotAskedForError, RecordError, Rows, Track
 
-# A TOA5 logger writes these for a reading that failed or overflowed its two-byte number.
-_TOA5_MISSING = (-7999.0, 7999.0, -math.inf, math.inf)
+# A TOA5 logger writes these for a reading that failed or overflowed its two-byte number. The least
+# 32-bit integer is its NAN for whole numbers, which is rounded where it passes through a float.
+_TOA5_MISSING = (-7999.0, 7999.0, -(2.0**31), -2.147484e9, -math.inf, math.inf)
 _REMARK_COLUMNS = {"comment", "comments", "note", "notes", "remark", "remarks", "event", "marker"}
+_TIME_UNITS = {"ts", "sec", "secs", "seconds", "utc"}
+_HEAD_LINES = 1000
 _SAMPLE_ROWS = 64
 _STATED_RATE = re.compile(
     r"\W*(?:sampl(?:e|ing)[ _]?(?:rate|frequency)|output[ _]?rate|fs)"
@@ -43,16 +48,24 @@ _STATED_RATE = re.compile(
 
 
 def open_table(
-    path: Path, encoding: str, head: list[str], sensors: Sequence[Recorded], step: float
+    path: Path,
+    chunks: Callable[[], Iterator[Chunk]],
+    sensors: Sequence[Recorded] | None,
+    step: float,
 ) -> list[Track]:
-    wanted = {fold(wanted_name(sensor)) for sensor in sensors}
+    """`chunks` gives the table's lines from the start. `step` is NaN where it is not known."""
+    head = [line for chunk in islice(chunks(), 1) for line in chunk.lines[:_HEAD_LINES]]
+    wanted = {fold(wanted_name(sensor)) for sensor in sensors or ()}
 
     def is_sensor(cell: str) -> bool:
         return fold(cell) in wanted or fold(name_and_unit(cell)[0]) in wanted
 
-    layout = find_layout(
-        path, head, lambda cell: is_time_name(cell) or (is_sensor(cell) and not is_value(cell))
-    )
+    def known(cell: str) -> bool:
+        if sensors is None and fold(cell) in _TIME_UNITS:
+            return False  # with no sensor's name to show the header, a row of units would win
+        return is_time_name(cell) or (is_sensor(cell) and not is_value(cell))
+
+    layout = find_layout(path, head, known)
     header = layout.header
     names = header.cells if header else [str(i + 1) for i in range(layout.width)]
     sample = _sample(head, layout, len(names))
@@ -60,16 +73,22 @@ def open_table(
     taken = {i for i, name in enumerate(names) if is_sensor(name)}
     notes = [[unit for _, unit in column] for column in units]
     time = find_time(names if header else None, sample, notes, taken, step)
-    if time is None or time.counts_rows:
-        _check_no_time_is_missed(path, head, layout, names, taken)
-        _check_stated_rate(path, head[: layout.first_line - 1], 1 / step)
     free = [
         i
         for i in range(len(names))
         if not (time and i in time.columns) and (sample[i] or (header and names[i].strip()))
     ]
     columns = match_columns(path, sensors, names, free)
-    placed = {columns[sensor.name]: sensor for sensor in sensors if sensor.name in columns}
+    _check_a_word_a_column(path, layout, [known(name) for name in names])
+    if time is None or time.counts_rows:
+        _check_no_time_is_missed(path, head, layout, names, taken)
+        _check_stated_rate(path, head[: layout.first_line - 1], 1 / step)
+    note_epoch(path, time)
+    if sensors is None:
+        columns = {name: i for name, i in columns.items() if sample[i] and is_number(sample[i][0])}
+        if not columns:
+            raise NotAskedForError(path, "found no column of samples")
+    placed = {columns[sensor.name]: sensor for sensor in sensors or () if sensor.name in columns}
     for column, sensor in placed.items():
         for line, unit in units[column]:
             check_unit(path, sensor, unit, line)
@@ -89,10 +108,29 @@ def open_table(
             missing=_TOA5_MISSING if head[0].lstrip('"').startswith("TOA5") else (),
             check_words=partial(_check_later_header, path, names, placed),
         )
-        for chunk in read_lines(path, encoding):
+        for chunk in chunks():
             yield reader.read(chunk.part(max(layout.first_line - chunk.first, 0)))
 
-    return [Track(path, tuple(columns), read, device_clock=bool(time and time.device_clock))]
+    stated = {name: next(filter(None, notes[i][:2]), "") for name, i in columns.items()}
+    device_clock = bool(time and time.device_clock)
+    return [Track(path, tuple(columns), read, device_clock=device_clock, units=stated)]
+
+
+def _check_a_word_a_column(path: Path, layout: Layout, known: list[bool]) -> None:
+    """Between spaces, a name of two words would move every name after it on by a column."""
+    header = layout.header
+    if layout.separator != SPACES or header is None or len(header.cells) <= layout.width:
+        return
+    # A last column of remarks may be empty. That is safe where only known names come before it.
+    leading = known[: max((i for i, name in enumerate(known) if name), default=0)]
+    remark = len(known) == layout.width + 1 and fold(header.cells[-1]) in _REMARK_COLUMNS
+    if not (remark and all(leading)):
+        raise RecordError(
+            path,
+            f"the header has {len(known)} words and the rows have {layout.width} cells, so the "
+            "columns' names are not known; put a name that holds a space in quotes, or use _",
+            header.line,
+        )
 
 
 def _check_no_time_is_missed(
@@ -114,7 +152,7 @@ def _check_later_header(
     path: Path, names: Sequence[str], placed: dict[int, Recorded], cells: list[str], line: int
 ) -> None:
     """Where tables were joined, the next may have its columns in another order or unit."""
-    if len(cells) <= max(placed):
+    if len(cells) <= max(placed, default=len(cells)):
         return
     before, now = ([fold(name_and_unit(cell)[0]) for cell in row] for row in (names, cells))
     is_header = len(set(before) & set(now) - {""}) >= min(2, len(names))
@@ -132,7 +170,7 @@ def _check_stated_rate(path: Path, preamble: list[str], rate: float) -> None:
         if found := _STATED_RATE.match(line):
             stated = float(found[2].replace(",", "."))
             stated *= 1000 if "khz" in f"{found[1]}{found[3]}".lower() else 1
-            if not math.isclose(stated, rate, rel_tol=0.001):
+            if abs(stated / rate - 1) > 0.001:
                 raise RecordError(
                     path,
                     f"the file states {stated:g} Hz and has no time column, but the building's "

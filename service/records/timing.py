@@ -31,6 +31,19 @@ class Timing:
     stamps: Array  # as stated, but spread out where rows shared one
 
 
+def unrounded(stated: float, error: float, nominal: float) -> float:
+    """The step that a header stands for, which gives it to within `error`.
+
+    That is the building's step or a multiple of it, if one fits. With none (NaN), it is that of
+    the roundest rate.
+    """
+    rate = 1 / stated
+    steps = [1 / whole for unit in (1000, 256, 10, 1) if (whole := round(rate / unit) * unit)]
+    if np.isfinite(nominal):
+        steps = [nominal * max(round(stated / nominal), 1)]
+    return next((step for step in steps if abs(step - stated) <= error), stated)
+
+
 def is_coarse(times: Array) -> bool:
     """Whether rows share stamps as a rule, as when a logger writes whole seconds."""
     return bool(np.count_nonzero(np.diff(times) == 0) > max(0.1 * len(times), 1))

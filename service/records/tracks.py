@@ -1,8 +1,11 @@
 """What every record format is read into."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +19,31 @@ class RecordError(UserError):
     def __init__(self, path: Path, problem: str, place: str | int | None = None) -> None:
         where = f", line {place}" if isinstance(place, int) else f", {place}" if place else ""
         super().__init__(f"{path}{where}: {problem}")
+
+
+class NotAskedForError(RecordError):
+    """A file that holds nothing for the sensors. In a zip or a workbook it is passed over."""
+
+
+def require(path: Path, module: str, kind: str, extra: str) -> Any:
+    """A library that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        problem = f'reading {kind} needs Swayline\'s `{extra}` extra: pip install ".[{extra}]"'
+        raise RecordError(path, problem) from None
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Around a library's parser, which may raise anything at all on a damaged file."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise RecordError(path, f"the {kind} data is damaged or cut short ({cause})") from None
 
 
 @dataclass(frozen=True)
@@ -47,7 +75,10 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """The channels of one file that share a clock. The file is open only while `read` runs."""
+    """The channels of one file that share a clock. The file is open only while `read` runs.
+
+    A format that is opened with no sensors (None) gives all its channels, under their own names.
+    """
 
     path: Path
     sensors: tuple[str, ...]
@@ -55,11 +86,18 @@ class Track:
     place_name: str = "line"
     # Times count from the device's switching on, so only their differences mean anything.
     device_clock: bool = False
-    size: int | None = None  # its own bytes, if it is only a part of a file or of an archive
-
-    @property
-    def bytes(self) -> int:
-        return self.path.stat().st_size if self.size is None else self.size
+    size: int = 1  # in bytes, by which progress is weighed
+    units: Mapping[str, str] = field(default_factory=dict)  # as stated, by channel
+    # The places that were left out as damaged, each with its cause. Reading adds to them.
+    damage: dict[str, str] = field(default_factory=dict)
 
     def error(self, problem: str, place: int) -> RecordError:
         return RecordError(self.path, problem, f"{self.place_name} {place}")
+
+
+def damage_reports(tracks: Iterable[Track]) -> Iterator[str]:
+    """A sentence for each file of which parts were left out."""
+    for path, damage in {track.path: track.damage for track in tracks if track.damage}.items():
+        shown = "; ".join(f"{place}: {cause}" for place, cause in list(damage.items())[:3])
+        count = "1 damaged part was" if len(damage) == 1 else f"{len(damage):,} damaged parts were"
+        yield f"{path}: {count} left out ({shown}{'; and more' if len(damage) > 3 else ''})."

@@ -35,10 +35,11 @@ def replay(
         pipeline = Pipeline(offline(building))
     except UnsuitableError as error:
         raise UserError(str(error)) from error
-    stream = run_records(pipeline, records, progress)
+    damage: list[str] = []
+    stream = run_records(pipeline, records, progress, damage.append)
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".replay-", dir=out) as scratch:
-        summary = _write(pipeline, stream, Path(scratch), form, derived)
+        summary = _write(pipeline, stream, Path(scratch), form, derived, damage)
         _move(sorted(Path(scratch).iterdir()), out, records)
     return summary
 
@@ -52,11 +53,16 @@ def offline(building: Building) -> Building:
 
 
 def run_records(
-    pipeline: Pipeline, records: Sequence[Path], progress: Callable[[float], object] | None = None
+    pipeline: Pipeline,
+    records: Sequence[Path],
+    progress: Callable[[float], object] | None = None,
+    warn: Callable[[str], object] | None = None,
 ) -> Iterator[Results]:
     """Everything that a pipeline of an `offline` building gives. Headers are checked at once."""
     rows = min(4096, _BLOCK_VALUES // pipeline.building.table_width)
-    return _run(pipeline, read_packets(pipeline.building, records, rows=rows, progress=progress))
+    return _run(
+        pipeline, read_packets(pipeline.building, records, rows=rows, progress=progress, warn=warn)
+    )
 
 
 def _with_std(fields: Sequence[str], building: Building) -> list[str]:
@@ -80,7 +86,12 @@ def _run(pipeline: Pipeline, packets: Iterable[Packet]) -> Iterator[Results]:
 
 
 def _write(
-    pipeline: Pipeline, stream: Iterable[Results], folder: Path, form: Format, derived: list[str]
+    pipeline: Pipeline,
+    stream: Iterable[Results],
+    folder: Path,
+    form: Format,
+    derived: list[str],
+    damage: list[str],
 ) -> dict[str, Any]:
     outputs, report = Outputs(folder, form, pipeline.building, derived), Report(pipeline.building)
     for results in stream:
@@ -89,6 +100,7 @@ def _write(
     if not outputs.rows:
         raise UserError("the records hold no samples")
     status, modes = pipeline.status(), pipeline.modes
+    status["stream"]["warnings"] = [*damage, *status["stream"]["warnings"]]
     report.write(folder / "report.html", status, pipeline.spectra, modes)
     return outputs.close(pipeline.building.id, status, modes)
 

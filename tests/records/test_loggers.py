@@ -74,7 +74,7 @@ def test_miniseed_channels_are_joined_with_gaps_kept_and_repeats_dropped(tmp_pat
     spec = building("hne", "XX.TOWER.00.HNN")
     assert_reads_as(read(spec, save(tmp_path, gzip.compress(content))), table, NOON)
     with pytest.raises(RecordError, match="damaged or cut short"):
-        read(spec, save(tmp_path, content[:-9]))
+        read(spec, save(tmp_path, content[:99]))
     with pytest.raises(RecordError, match=r"its channels \(XX.TOWER.00.HNE, XX.TOWER.00.HNN\)"):
         read(building(), save(tmp_path, content))
 

@@ -112,7 +112,7 @@ REFUSED = {
     "holds no acceleration": smc([1], "4 DISPLACEMENT"),
     "not a time in UTC": [line.replace("UTC", "CET") for line in GOOD],
     "has samples for this time in": zipped({"a.v2": GOOD, "b.v2": GOOD}),
-    r"\(table.csv\) holds no SMC": zipped({"table.csv": ["ch1", "1"]}),
+    r"\(table.csv\) holds no channel": zipped({"table.csv": ["ch2", "1"]}),
     "zip is damaged": zipped({"a.v2": GOOD})[:-30],
     "unpacks to more than 1 MiB": zipped({"a.v2": bytes(600_000), "b.v2": bytes(600_000)}),
     "more than 3 deep": zipped({"a.zip": zipped({"b.zip": zipped({"c.zip": zipped({})})})}),
