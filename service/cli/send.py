@@ -17,6 +17,7 @@ from service.building import Building, load_building
 from service.cli.progress import progress_bar
 from service.errors import UserError
 from service.gateway import Gateway, GatewayError
+from service.gateway.seedlink import Follower
 from service.packets import Packet, parse_time
 from service.records import read_packets
 
@@ -27,18 +28,24 @@ _FORBIDDEN = 403
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("building", type=Path, metavar="BUILDING", help="JSON or TOML")
-    add("records", type=Path, nargs="+", metavar="RECORD")
+    add("records", type=Path, nargs="*", metavar="RECORD")
     add("--url", default="http://127.0.0.1:8000", metavar="U", help="default %(default)s")
     add("--speed", type=float, default=0, metavar="X", help="1 is real time (default: no pauses)")
     add("--start", metavar="T", help="move the first sample to this time, or to 'now'")
     add("--partial", action="store_true", help="the records hold only some of the sensors")
-    add("--patience", type=float, default=600, metavar="S", help="seconds to retry (default 600)")
+    add("--patience", type=float, metavar="S", help="seconds to retry (600; SeedLink: for ever)")
+    add("--seedlink", metavar="HOST:PORT", help="follow a SeedLink server, in place of records")
+    add("--station", metavar="NET.STA", help="for SeedLink channels whose `column` names none")
+    add("--state", type=Path, metavar="F", help="SeedLink's place (default BUILDING.seedlink)")
+    add("--hold", type=float, default=60, metavar="S", help="wait for a SeedLink channel (60)")
     parser.epilog = "The token comes from SWAYLINE_TOKEN, or else SWAYLINE_ADMIN_TOKEN."
 
 
 def run(args: argparse.Namespace) -> None:
-    if not (0 <= args.speed < math.inf and args.patience >= 0):
+    if not (0 <= args.speed < math.inf and (args.patience or 0) >= 0):
         raise UserError("--speed and --patience must be 0 or more")
+    if bool(args.records) == bool(args.seedlink):
+        raise UserError("give either records or --seedlink")
     logging.basicConfig(format="swayline: %(message)s")
     building = load_building(args.building)
     start = time.time() if args.start == "now" else args.start and parse_time(args.start, "--start")
@@ -47,15 +54,20 @@ def run(args: argparse.Namespace) -> None:
     rows = math.ceil(rate * max(0.5, args.speed / 20)) if args.speed else 1000
     # No room for unsent packets, so that the bar shows what the service has stored.
     gateway = Gateway(args.url, building.id, rate, token=token, batch=0, capacity=0)
+    if args.seedlink:
+        _follow(args, building, gateway)
+        return
+    patience = 600 if args.patience is None else args.patience
     read = partial(read_packets, building, args.records, partial=args.partial)
     with gateway, ExitStack() as bars:
         # Samples cannot be taken back, so a fault on the last line must show before the first goes.
         with progress_bar("Checking") as progress:
             deque(read(progress=progress), maxlen=0)
-        packets = read(rows=rows, progress=bars.enter_context(progress_bar("Sending")))
-        gateway.patience = min(args.patience, _FIRST_CONTACT)
+        progress = bars.enter_context(progress_bar("Sending"))
+        packets = read(rows=rows, progress=progress, warn=lambda told_already: None)
+        gateway.patience = min(patience, _FIRST_CONTACT)
         done_until = _register(gateway, building)
-        gateway.patience = args.patience
+        gateway.patience = patience
         sent = skipped = 0
         pace = _Pace(args.speed)
         for packet in packets if start is None else _moved(packets, start):
@@ -72,6 +84,18 @@ def run(args: argparse.Namespace) -> None:
             f"Left out {skipped:,} from before {done_until:.3f} s, up to which the building has "
             "results already. To send them as new data, move them with --start."
         )
+
+
+def _follow(args: argparse.Namespace, building: Building, gateway: Gateway) -> None:
+    with gateway:
+        if args.speed or args.start or not 0 <= args.hold < math.inf:
+            raise UserError("--seedlink takes no --speed or --start, and a --hold of 0 or more")
+        state = args.state or args.building.with_name(f"{args.building.name}.seedlink")
+        follower = Follower(building, args.seedlink, state, args.station, args.partial, args.hold)
+        gateway.patience = args.patience
+        done_until = _register(gateway, building)
+        print(f"Sending {building.id} from {args.seedlink} to {args.url}", flush=True)
+        follower.run(gateway, done_until, args.patience)
 
 
 def _register(gateway: Gateway, building: Building) -> float:
