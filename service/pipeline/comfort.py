@@ -6,7 +6,9 @@ from typing import Any
 
 from service.pipeline.results import Alarm
 
-ONSET = 3.0  # s. In a building that already sways, the trigger needs 2 s of shaking
+# Seconds. P waves may sway the floors yet stay below the trigger. The stronger S waves trail them
+# by about 1 s for each 8 km, so this serves for earthquakes within 120 km.
+ONSET = 15.0
 
 
 def due_time(alarm: Alarm) -> float:

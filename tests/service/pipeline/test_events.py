@@ -75,12 +75,18 @@ def test_a_stream_that_stalls_in_the_shaking_ends_with_the_same_event(whole):
 
 
 def test_comfort_is_quiet_in_an_earthquake_and_its_onset():
-    sent = packets(ONSET - 1, 90, size=5)
+    sent = packets(ONSET - 1, 100, size=5)
     _, deaf = run(sent, estimator=CHEAP, events={"trigger": 100})
     (comfort,) = deaf.alarms
     pipeline, results = run(sent, estimator=CHEAP, events={"trigger": 1.0})
     assert comfort.time < pipeline.status()["shaking"]["start"]
     assert (results.alarms, pipeline.status()["open_alarms"]) == ([], 0)
+
+
+def test_a_comfort_alarm_is_not_held_for_samples_that_never_come():
+    pipeline, results = run(packets(ONSET - 1, ONSET + 5), estimator=CHEAP, events={"trigger": 100})
+    assert not results.alarms
+    assert [alarm.kind for alarm in pipeline.tick(pipeline.deadline).alarms] == ["comfort"]
 
 
 def test_a_failed_analysis_keeps_the_samples_and_the_building_goes_on(monkeypatch):
