@@ -7,6 +7,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 10.0
 _TIMEOUT, _KEEPALIVE, _IDLE = 30.0, 30.0, 120.0  # seconds
+_USUAL_RECORD = 512  # bytes, in version 3 of the protocol
 _SAVE_EVERY = 1.0  # seconds; the service drops what a crash makes us send again
 _CHANNEL = re.compile(r"(?:(?:(?:(\w+)\.)?(\w+)\.)?(\w*)\.)?(\w{3})", re.ASCII)
 
@@ -92,7 +94,7 @@ class Follower:
 
     def _client(self, done_until: float) -> Any:
         try:
-            client = self._library.SeedLink.from_server_string(
+            client = _tolerant(self._library).from_server_string(
                 self._address, _TIMEOUT, keepalive=_KEEPALIVE, idle_timeout=_IDLE
             )
         except ValueError as error:
@@ -113,6 +115,9 @@ class Follower:
 
     def _take(self, packet: Any) -> None:
         station, stamp = packet.station_id, None
+        if not station:
+            log.warning("record %s is left out: its header is damaged", packet.seqnum)
+            return
         try:
             header = read_header(self._pymseed, packet.payload)
             stamp = packet.record().starttime_str()
@@ -174,6 +179,27 @@ class Follower:
         if not known or now > self._saved + _SAVE_EVERY:
             self._bookmark.save(self._state)
             self._saved = now
+
+
+@cache
+def _tolerant(library: Any) -> Any:
+    """The library's client hangs up on a damaged header, and so would meet it again for ever."""
+    protocol = library.protocol
+
+    class Client(library.SeedLink):  # type: ignore[misc]
+        def _recv_frame_v3(self) -> Any:
+            header = protocol.parse_header_v3(self._take(protocol.HEADSIZE_V3))
+            payload = None
+            try:
+                payload = self._read_mseed_payload()
+                return protocol.decode_frame_v3(header, payload)
+            except (library.SeedLinkError, ValueError):
+                if not self.is_connected:
+                    raise
+                payload = payload or self._take(_USUAL_RECORD)
+                return protocol._RawFrame("", header.seqnum, "2", "D", payload, False)
+
+    return Client
 
 
 def _channels(building: Building, default: str | None, partial: bool) -> dict[str, tuple[str, str]]:

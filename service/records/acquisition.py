@@ -12,7 +12,7 @@ import numpy as np
 from estimators.arrays import Array
 from service.records.series import Series
 from service.records.stamps import LABVIEW_EPOCH
-from service.records.text import MAX_TEXT_BYTES, open_seekable, read_whole
+from service.records.text import MAX_TEXT_BYTES, open_seekable, read_plain, read_whole
 from service.records.tracks import RecordError, decoding, require
 
 _YEAR = 366 * 86400
@@ -57,6 +57,8 @@ def _read_tdms(channel: Any, rows: slice) -> Array:
 def load_uff(path: Path) -> Iterator[list[Series]]:
     pyuff = require(path, "pyuff", "UFF", "uff")
     content = read_whole(path, MAX_TEXT_BYTES)
+    if b"    58b" not in content:
+        content = read_plain(path).encode()
     with decoding(path, "UFF"):
         # The library takes only a file's name, and this one may be packed.
         with tempfile.TemporaryDirectory() as folder:

@@ -18,6 +18,7 @@ from service.units import si_factor
 Recorded = Channel | EnvironmentChannel
 
 _NAME_AND_UNIT = re.compile(r"(.*?\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _RAW_UNIT = re.compile(r"(?:[muμ]|milli|micro)? ?(?:v|volts?)(?:/v|/volt)?|ma|counts?|lsb")
 
 
@@ -29,7 +30,7 @@ def fold(name: str) -> str:
 
 def name_and_unit(heading: str) -> tuple[str, str]:
     """`roof (g)`, `roof [g]` and `roof, g` give roof and g."""
-    heading = heading.strip()[:300]
+    heading = heading.strip()[:300].translate(_WIDE_BRACKETS)
     if found := _NAME_AND_UNIT.fullmatch(heading):
         return found[1], found[2] or found[3] or ""
     name, comma, unit = heading.rpartition(",")

@@ -22,20 +22,24 @@ from service.records.tracks import NotAskedForError, RecordError, Track
 from service.records.transposed import has_channels_in_rows, load_rows
 from service.records.workbooks import open_workbook
 
+_UFF = r"\s* {4}-1 *[\r\n]+ +\d{2,4}(?:b| *[\r\n])"
 _SIGNATURES: dict[bytes, Loader] = {
     rb"\x93NUMPY": matrices.load_npy,
     rb"\x89HDF\r\n|.{512}\x89HDF\r\n": matrices.load_hdf5,  # MATLAB 7.3 puts its header first
     rb"MATLAB 5\.0 MAT": matrices.load_mat,
     rb"PAR1\x15": matrices.load_parquet,
     rb"TDSm": acquisition.load_tdms,
-    rb"\s* {4}-1 *[\r\n]+ +\d{2,4}(?:b| *[\r\n])": acquisition.load_uff,
-    rb"(?:\xef\xbb\xbf)?Origin Time +\d[^\n]*\nLat\.": partial(seismic.load, "KNET"),
-    rb"TIMESERIES [^\n]* SLIST": partial(seismic.load, "SLIST"),
-    rb"TIMESERIES [^\n]* TSPAIR": partial(seismic.load, "TSPAIR"),
+    _UFF.encode(): acquisition.load_uff,
     rb"K[\0\x01].{14}KMI": partial(seismic.load, "KINEMETRICS_EVT"),
     # SAC has no signature. These are its header's version, and its flag for a time series.
     rb".{304}[\x06\x07]\0\0\0.{32}\x01\0\0\0": partial(seismic.load, "SAC"),
     rb".{304}\0\0\0[\x06\x07].{32}\0\0\0\x01": partial(seismic.load, "SAC"),
+}
+_TEXT_SIGNATURES: dict[str, Loader] = {
+    _UFF: acquisition.load_uff,
+    r"\s*Origin Time +\d.*\nLat\.": partial(seismic.load, "KNET"),
+    r"\s*TIMESERIES .* SLIST": partial(seismic.load, "SLIST"),
+    r"\s*TIMESERIES .* TSPAIR": partial(seismic.load, "TSPAIR"),
 }
 
 
@@ -88,6 +92,9 @@ def _open_file(
             return open_miniseed(path, sensors)
         raise
     lines = _lines(head, encoding)
+    for text, load in _TEXT_SIGNATURES.items():
+        if re.match(text, "\n".join(lines[:8])[:1024]):
+            return open_series(path, load, sensors, 1 / rate)
     if is_strong_motion(lines):
         motion = None if sensors is None else [s for s in sensors if isinstance(s, Channel)]
         return open_strong_motion(path, encoding, motion, rate)

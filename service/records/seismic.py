@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from service.records.series import Series
-from service.records.text import MAX_TEXT_BYTES, read_whole
+from service.records.text import MAX_TEXT_BYTES, read_plain, read_whole
 from service.records.tracks import RecordError, decoding, require
 
 _TITLES = {"KNET": "K-NET", "KINEMETRICS_EVT": "Kinemetrics EVT"}
@@ -20,7 +20,10 @@ _SAC_UNITS = {6: "nm", 7: "nm/s", 8: "nm/s2", 50: "V"}  # by the header's `idep`
 def load(form: str, path: Path) -> Iterator[list[Series]]:
     title = _TITLES.get(form, form)
     obspy = require(path, "obspy", title, "seismic")
-    content = read_whole(path, MAX_TEXT_BYTES).removeprefix(b"\xef\xbb\xbf")
+    if form in ("SAC", "KINEMETRICS_EVT"):
+        content = read_whole(path, MAX_TEXT_BYTES)
+    else:
+        content = read_plain(path).lstrip().encode("ascii", "replace")
     with decoding(path, title):
         # The format is named, since ObsPy's own guess would also try to unpickle the file.
         with warnings.catch_warnings(action="ignore"):

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import logging
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -100,6 +101,13 @@ def read_whole(path: Path, most: int = MAX_HELD_BYTES) -> bytes:
     if max(opened.size, len(content)) > most:
         raise too_large(path, most)
     return content
+
+
+def read_plain(path: Path) -> str:
+    """A whole text file, with newlines and no spaces before them, for a library that needs so."""
+    content = read_whole(path, MAX_TEXT_BYTES)
+    text = content.decode(detect_encoding(path, content[:HEAD_BYTES]), "replace")
+    return "\n".join(line.rstrip() for line in re.split(r"\r*\n|\r", text))
 
 
 def too_large(path: Path, most: int) -> RecordError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -15,19 +16,26 @@ from service.records.tracks import RecordError
 
 MAX_CHANNEL_LINE = 16 << 20  # characters
 _FEWEST_SAMPLES = 17  # a narrower table is taken to have its channels in columns, however short
+_HEAD_LINES, _SHOWN = 50, 1 << 18  # lines, and characters of each, that show the layout
 _MOST_COLUMNS = 4096  # and a wider one never to
 
 
 def has_channels_in_rows(lines: list[str], whole: bool) -> bool:
     """Whether the numbers run on further than down. `lines` are the first, or the `whole` file."""
     content = [line for line in lines if line.strip() and not is_comment(line)]
-    cells = max((_cells(line[: 1 << 18]) for line in content[:4]), key=len, default=[])
-    widest = len(content) if whole and len(lines) < 1000 else _MOST_COLUMNS
-    if len(cells) < max(widest + 1, _FEWEST_SAMPLES):
+    head = [_cells(line[:_SHOWN]) for line in content[:_HEAD_LINES]]
+    above = list(takewhile(lambda cells: len(cells) < _FEWEST_SAMPLES, head))
+    if len(above) == len(head) or any(cells and is_number(cells[0]) for cells in above):
         return False
+    cells = head[len(above)]
+    widest = len(content) - len(above) if whole and len(lines) < 1000 else _MOST_COLUMNS
     # Headings above the columns are words, and mark a table that is merely short.
-    wide = [row for line in content[:20] if len(row := _cells(line[: 1 << 18])) > len(cells) / 2]
-    return all(is_number(cell) or is_missing(cell) for row in wide for cell in row[1:9])
+    return len(cells) > widest and all(
+        2 * sum(is_number(cell) or is_missing(cell) for cell in row[:_FEWEST_SAMPLES])
+        > _FEWEST_SAMPLES
+        for row in head
+        if len(row) > len(cells) / 2
+    )
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from service.records.tracks import NotAskedForError, RecordError, Track, decodin
 
 MAX_CELLS = 20_000_000  # in the rectangle that a sheet fills: the library holds 32 bytes for each
 _CHUNK_ROWS = 4096
+_TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum|mean|average|max|min)\W*", re.IGNORECASE)
 _CELL = re.compile(rb"""\br=["']([A-Z]{1,7})(\d{1,10})["'][^<>]*(?<!/)>""")
 
 
@@ -77,11 +78,21 @@ def _chunks(calamine: Any, path: Path, title: str) -> Iterator[Chunk]:
             return
         rows, first = sheet.iter_rows(), 1
         while block := list(islice(rows, _CHUNK_ROWS)):
+            if first + len(block) > sheet.end[0] + 1:
+                _refuse_totals(path, block[-1], first + len(block) - 1)
             text = io.StringIO()
             csv.writer(text, lineterminator="\n").writerows(map(_text, row) for row in block)
             numbers = np.arange(first, first + len(block))
             yield Chunk(first, text.getvalue().splitlines(True), numbers / (sheet.end[0] + 1))
             first += len(block)
+
+
+def _refuse_totals(path: Path, last: list[object], number: int) -> None:
+    """With its label in a spare column, it would be one more sample."""
+    if any(isinstance(cell, float | int) for cell in last):
+        for cell in last:
+            if isinstance(cell, str) and _TOTAL.fullmatch(cell):
+                raise RecordError(path, f"the row {cell!r} is no sample; delete it", number)
 
 
 def _text(cell: object) -> str:

@@ -1,6 +1,7 @@
 """`swayline send --seedlink`, against a small SeedLink 3 server on loopback and a real service."""
 
 import json
+import re
 import socketserver
 import subprocess
 import sys
@@ -134,12 +135,13 @@ def test_without_a_state_it_asks_for_what_the_service_lacks(tmp_path):
     sent.assert_whole(first=600)
 
 
-def test_a_damaged_record_costs_only_itself(tmp_path, caplog):
+@pytest.mark.parametrize("damage", ["a flipped bit", "a lost header", "a wrong rate"])
+def test_a_damaged_record_costs_only_itself(tmp_path, caplog, damage):
     sent, content = Collected(), records()
-    content[1] = (*content[1][:2], DAMAGE["a flipped bit"](content[1][2]))
+    content[1] = (*content[1][:2], DAMAGE[damage](content[1][2]))
     with ring(content) as server:
         sent.follow(server, tmp_path / "state")
-    assert "record 1 of XX_TOP is left out: it fails its integrity check" in caplog.text
+    assert re.search("record 1 .*is left out", caplog.text)
     kept = np.array(sent.samples["s1"])
     np.testing.assert_array_equal(kept[~np.isnan(kept)], np.delete(COUNTS[1], np.s_[40:80]))
 

@@ -83,6 +83,7 @@ def replay(folder, spec, record):
     return main(["replay", str(path), str(record), "--out", str(folder / "out")])
 
 
+@pytest.mark.slow
 def test_a_replays_summary_reports_the_damage(tmp_path):
     records = seconds()
     records[7] = DAMAGE["a flipped bit"](records[7])
@@ -132,7 +133,7 @@ def test_rows_may_have_names_and_times_but_not_different_lengths(tmp_path):
     table = np.c_[np.arange(60) / 50 + 4, values()]
     named = zip(("time", "roof", "drift 1"), table.T, strict=True)
     rows = [",".join(map(str, [name, *column])) for name, column in named]
-    assert_reads_as(read(building(), save(tmp_path, ["# test 3", *rows])), values(), 4)
+    assert_reads_as(read(building(), save(tmp_path, [*["Tower test"] * 6, *rows])), values(), 4)
     with pytest.raises(RecordError, match="line 3: this line has 59 samples"):
         read(building(), save(tmp_path, [*rows[:2], rows[2].rpartition(",")[0]]))
 

@@ -208,6 +208,14 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, name):
             assert not any(np.isinf(samples).any() for samples in found.values())
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", ["uff", "slist"])
+def test_wrapped_text_survives_an_editor(tmp_path, name, encoding):
+    make, asked, start = FORMATS[name]
+    path = save(tmp_path, make().decode().replace("\n", "  \r\n"), encoding=encoding)
+    assert_reads_as(read(columns(*asked), path), TABLE, start)
+
+
 def test_long_arrays_keep_their_order_and_show_lost_rows(tmp_path):
     table, kept = values(20_000, 1), np.arange(20_000) != 9000
     arrays = {"time": np.flatnonzero(kept) / 50, "roof": table[kept, 0]}
@@ -285,6 +293,7 @@ REFUSED = {
     "both answer to 'roof'": lambda: hdf5({"a/roof": ROOF, "b/roof": DRIFT}),
     "sample 2: a value is infinite": lambda: parquet(roof=[1, np.inf], drift_1=[1, 2]),
     "a sample has no time": lambda: parquet(time=[*DATES[:-1], None], **NAMED),
+    "the row 'Total' is no sample": lambda: xlsx([*sheet(TIMES), [897, 1, "Total"]]),
     "spans more than 20,000,000 cells": lambda: xlsx(sheet(TIMES), corner=FAR),
     "line 10: in column 'time', 'soon'": lambda: xlsx(sheet([*TIMES[:5], "soon", *TIMES[6:]])),
 }
