@@ -3,14 +3,12 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from estimators.arrays import Array
-from service.records.series import Series
+from service.records.series import Forwards, Series
 from service.records.stamps import LABVIEW_EPOCH
 from service.records.text import MAX_TEXT_BYTES, open_seekable, read_plain, read_whole
 from service.records.tracks import RecordError, decoding, require
@@ -40,17 +38,13 @@ def _tdms(channel: Any) -> Series:
     return Series(
         f"{channel.group_name}/{channel.name}",
         len(channel),
-        partial(_read_tdms, channel),
+        Forwards(lambda: (np.asarray(chunk[:]) for chunk in channel.data_chunks())).read,
         aliases=(channel.name,),
         group=channel.group_name,
         unit=str(stated.get("unit_string") or stated.get("NI_UnitDescription") or ""),
         start=start,
         step=None if step is None else float(step),
     )
-
-
-def _read_tdms(channel: Any, rows: slice) -> Array:
-    return np.asarray(channel.read_data(rows.start, min(rows.stop, len(channel)) - rows.start))
 
 
 @contextmanager

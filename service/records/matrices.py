@@ -15,11 +15,12 @@ from estimators.arrays import Array
 from service.packets import PacketError, parse_time
 from service.records.archives import Archive
 from service.records.columns import fold
-from service.records.series import Series
+from service.records.series import Forwards, Series
 from service.records.text import MAX_HELD_BYTES, open_bytes, open_seekable, read_whole, too_large
 from service.records.tracks import NotAskedForError, RecordError, decoding, require
 
 MAX_CHANNELS = 4096
+_CHUNK_CACHE = 64 << 20  # bytes; a larger chunk would be unpacked again for each block of rows
 _RATES = ("fs", "rate", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency")
 _STEPS = ("dt", "delta", "deltat", "timestep")
 _STARTS = ("t0", "starttime")
@@ -92,7 +93,11 @@ def _fields(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
 @contextmanager
 def load_hdf5(path: Path) -> Iterator[list[Series]]:
     h5py = require(path, "h5py", "HDF5 and MATLAB 7.3 files", "hdf5")
-    with open_seekable(path) as content, decoding(path, "HDF5"), h5py.File(content, "r") as file:
+    with (
+        open_seekable(path) as content,
+        decoding(path, "HDF5"),
+        h5py.File(content, "r", rdcc_nbytes=_CHUNK_CACHE) as file,
+    ):
         arrays, notes = {}, {"": _attributes(file)}
 
         def visit(name: str, node: Any) -> None:
@@ -124,7 +129,12 @@ def load_parquet(path: Path) -> Iterator[list[Series]]:
         file = parquet.ParquetFile(content, buffer_size=1 << 16, pre_buffer=False)
         notes = _metadata(file.schema_arrow)
         yield [
-            _described(field.name, file.metadata.num_rows, _Batches(file, field.name).read, stated)
+            _described(
+                field.name,
+                file.metadata.num_rows,
+                Forwards(partial(_batches, file, field.name)).read,
+                stated,
+            )
             for field in file.schema_arrow
             if not field.type.num_fields
             for stated in [notes | _metadata(field)]
@@ -135,24 +145,12 @@ def _metadata(holder: Any) -> dict[str, Any]:
     return {_key(_scalar(key)): _scalar(value) for key, value in (holder.metadata or {}).items()}
 
 
-class _Batches:
-    """A Parquet column, which can only be read forwards from its start."""
-
-    def __init__(self, file: Any, name: str) -> None:
-        self._open = partial(file.iter_batches, 8192, columns=[name], use_threads=False)
-        self._first, self._held = math.inf, np.empty(0)
-
-    def read(self, rows: slice) -> Array:
-        if rows.start < self._first:
-            self._batches, self._first, self._held = self._open(), 0, np.empty(0)
-        while self._first + len(self._held) < rows.stop and (batch := next(self._batches, None)):
-            column = batch.column(0)
-            if str(column.type).startswith("decimal"):
-                column = column.cast("float64")
-            more = column.to_numpy(zero_copy_only=False)
-            self._held = np.concatenate([self._held, more]) if len(self._held) else more
-        self._held, self._first = self._held[rows.start - int(self._first) :], rows.start
-        return _plain(self._held[: rows.stop - rows.start])
+def _batches(file: Any, name: str) -> Iterator[Array]:
+    for batch in file.iter_batches(8192, columns=[name], use_threads=False):
+        column = batch.column(0)
+        if str(column.type).startswith("decimal"):
+            column = column.cast("float64")
+        yield _plain(column.to_numpy(zero_copy_only=False))
 
 
 def _series(

@@ -51,6 +51,34 @@ class Series:
     step_error: float = 0.0  # the share by which `step` may have been rounded
 
 
+class Forwards:
+    """Slices of a channel that its library gives only as pieces, from the start."""
+
+    _first: int  # the number of the first sample that is held
+    _held: Array
+
+    def __init__(self, pieces: Callable[[], Iterator[Array]]) -> None:
+        self._open = pieces
+        self._rewind()
+
+    def read(self, rows: slice) -> Array:
+        if rows.start < self._first:
+            self._rewind()
+        parts, count = [self._held] * bool(len(self._held)), self._first + len(self._held)
+        while count < rows.stop and (piece := next(self._pieces, None)) is not None:
+            parts.append(piece)
+            count += len(piece)
+        joined = np.concatenate(parts) if parts[1:] else parts[0] if parts else self._held
+        self._held, self._first = joined[rows.start - self._first :], rows.start
+        values = self._held[: rows.stop - rows.start].copy()
+        if rows.stop <= _SAMPLE:  # every channel gets this glance, and must not keep a whole piece
+            self._rewind()
+        return values
+
+    def _rewind(self) -> None:
+        self._pieces, self._first, self._held = self._open(), 0, np.empty(0)
+
+
 # Gives a file's series, which can be read until it is left. It names any fault of the file.
 Loader = Callable[[Path], AbstractContextManager[list[Series]]]
 

@@ -39,9 +39,9 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
     """Around a library's parser, which may raise anything at all on a damaged file."""
     try:
         yield
-    except UserError:
+    except (UserError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # the panic of a library in Rust is no Exception
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise RecordError(path, f"the {kind} data is damaged or cut short ({cause})") from None
 

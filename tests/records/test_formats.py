@@ -220,7 +220,11 @@ def test_long_arrays_keep_their_order_and_show_lost_rows(tmp_path):
     table, kept = values(20_000, 1), np.arange(20_000) != 9000
     arrays = {"time": np.flatnonzero(kept) / 50, "roof": table[kept, 0]}
     table[~kept] = np.nan
-    for content in (parquet(**arrays), hdf5(arrays)):
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(stream := io.BytesIO()) as writer:
+        for part in (np.s_[:10], np.s_[10:17_000], np.s_[17_000:]):
+            writer.write_segment([nptdms.ChannelObject("g", k, v[part]) for k, v in arrays.items()])
+    for content in (parquet(**arrays), hdf5(arrays), stream.getvalue()):
         assert_reads_as(read(building("roof"), save(tmp_path, content)), table)
 
 
