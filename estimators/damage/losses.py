@@ -1,5 +1,6 @@
 """Decide from the adopted change which losses are open: one for each place."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from estimators.scalars import pack_scalars, unpack_scalars
 
 _OVERWHELMING = 20.0  # a score at which the model, and no longer the noise, limits the range
 _NARROW = 0.25  # of the storeys
+_MOSTLY = 1.5  # storeys in the range, for each that has probably lost stiffness
 _PATIENCE = 3  # steps
 
 
@@ -71,10 +73,12 @@ class Losses:
             return score
         since, steps = self._waiting or (time, 0)
         (low, high), floors = found.loss.storeys, len(found.loss.evidence.probability)
-        sharp = high - low + 1 <= max(1, _NARROW * floors)
+        # A range that is mostly lost cannot narrow.
+        lost = sum(found.loss.evidence.probability)
+        sharp = high - low + 1 <= max(math.ceil(_NARROW * floors), _MOSTLY * lost)
         sharp &= self._axes == 1 or found.loss.direction is not None or steps > 1
-        # Waiting as long again as it took to see the loss doubles what is known of it.
-        enough = min(since - found.loss.evidence.onset, DAY)
+        # Waiting twice as long as it took to see the loss triples what is known of it.
+        enough = min(2 * (since - found.loss.evidence.onset), DAY / 2)
         if sharp or score > _OVERWHELMING or (steps >= _PATIENCE and time - since >= enough):
             self._raise(found)
         else:
