@@ -23,6 +23,7 @@ WANDER, WANDER_TIME, WALK = 0.004, 6 * HOUR, 0.005**2 / (365 * DAY)
 WEATHER = {False: np.array([0.03, 0.05]), True: np.array([0.008, 0.01])}
 WEATHER_TIMES = np.array([DAY, 60 * DAY])
 OUTLIER = 4.0  # stds. A sighting further off counts as if it were this far
+_CLIP = 2.5  # stds, of the residuals that are remembered
 _UNSEEN = 0.003  # per °C
 _MEMORY = 200  # sightings over which their scatter is learned
 _MOST_WANDER = 25.0  # times its variance
@@ -102,8 +103,9 @@ class Frequencies:
         alone = weight.diagonal()
         residual = weight @ innovation / np.sqrt(alone)  # given the other modes
         together = weight.sum(axis=0) @ innovation / np.sqrt(weight.sum())
+        repeated = self._last[modes] * np.sign(residual) >= _CLIP  # and so no outlier
+        excess = np.maximum((residual / OUTLIER) ** 2 - 1, 0) / alone * ~repeated
         self._learn(modes, residual, float(together), counts)
-        excess = np.maximum((residual / OUTLIER) ** 2 - 1, 0) / alone
         compensated = found.mean[places[1][:, :3]].sum(axis=1) + innovation
         std = np.sqrt(covariance.diagonal() + WANDER**2 * self.wander[modes])
         found.update(rows, innovation, covariance + np.diag(excess))
@@ -114,7 +116,7 @@ class Frequencies:
         scatter, wander, last = self.scatter.copy(), self.wander.copy(), self._last.copy()
         step = (np.minimum(residual**2, 9) - 1) / np.minimum(counts + 8, _MEMORY)
         scatter[modes] = np.maximum(scatter[modes] * (1 + step), 1)
-        every, latest = np.append(modes, -1), np.clip(np.append(residual, together), -2.5, 2.5)
+        every, latest = np.append(modes, -1), np.clip(np.append(residual, together), -_CLIP, _CLIP)
         wander[every] = np.clip(wander[every] * np.exp(latest * last[every] / 50), 1, _MOST_WANDER)
         last[every] = latest
         self.scatter, self.wander, self._last = scatter, wander, last

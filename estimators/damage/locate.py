@@ -33,6 +33,7 @@ _DIRECTIONS: dict[int, list[tuple[tuple[int, ...], str | None, float]]] = {
     ],
 }
 _CREDIBLE, _CREDIBLE_DIRECTION = 0.99, 0.95
+_SECOND_ORDER = 2.0  # a pattern's relative error, over the largest change of a mode's stiffness
 _MOST_RUNS = 24  # ends that a run of several storeys may have
 
 
@@ -59,6 +60,14 @@ def locate(found: Change, axes: int) -> Place:
 
     logs, sizes, _ = _fit(change, covariance, signs)
     best = int(np.argmax(logs + prior))
+    # The patterns are of first order. Only the first modes' frequencies follow `share_lost` beyond.
+    exact = (found.order == 0) & (np.arange(len(change)) < modes)
+    second = (
+        _SECOND_ORDER * abs(change[:modes]).max() * np.hypot(change, sizes[best] * signs[:, best])
+    )
+    covariance = covariance + np.diag((second * ~exact) ** 2)
+    logs, sizes, _ = _fit(change, covariance, signs)
+    best = int(np.argmax(logs + prior))
     # The model may misjudge any storey, so an entry's error goes by the others' patterns too.
     used = np.tile(masks[best % len(masks)], floors) > 0
     usual = (
@@ -73,7 +82,7 @@ def locate(found: Change, axes: int) -> Place:
     weight = np.exp(logs - logs.max())
     weight /= weight.sum()
 
-    share = np.clip(abs(signs[:modes]).mean(axis=0), 1e-6, 1)
+    share = np.clip(abs(signs[exact] if exact.any() else signs[:modes]).max(axis=0), 1e-6, 1)
     losses, upper = share_lost(sizes, share), share_lost(sizes + stds, share)
     size = float(np.sum(weight * losses))
     size_std = float(np.sqrt(np.sum(weight * ((losses - size) ** 2 + (upper - losses) ** 2))))
@@ -111,7 +120,7 @@ def _fit(change: Array, covariance: Array, signs: Array) -> tuple[Array, Array, 
     root = np.linalg.cholesky(covariance)
     whitened = scipy.linalg.solve_triangular(root, np.column_stack([change, signs]), lower=True)
     data, signs = whitened[:, 0], whitened[:, 1:]
-    std = (np.sum(signs**2, axis=0) + 1) ** -0.5  # d is hardly above 1
+    std = (np.sum(signs**2, axis=0) + 0.1) ** -0.5  # d is hardly above 3
     score = data @ signs * std
     size = np.maximum(score * std, 0)
     logs = (score**2 - data @ data) / 2 + log_ndtr(score) - np.log(root.diagonal()).sum()

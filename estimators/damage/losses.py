@@ -52,7 +52,7 @@ class Losses:
     ) -> float:
         """Returns the score of the whole change. While `held`, nothing is raised or cleared."""
         further, self._further = self._further, None
-        score = float(total.scores(tested(patterns, self._axes)).max())
+        score = total.best_score(tested(patterns, self._axes))
         if self._open:
             found = self._as_loss(further, patterns, hertz) if further and not held else None
             if found and not any(
@@ -87,16 +87,13 @@ class Losses:
 
     def _as_loss(self, change: Change, patterns: Patterns, hertz: Array) -> _Open | None:
         tests = tested(patterns, self._axes)
-        scores = change.scores(tests)
-        best = int(scores.argmax())
-        if scores[best] < THRESHOLD:
-            return None
-        if not change.supported(tests):
+        score = change.best_score(tests)
+        if score < THRESHOLD or not change.supported(tests):
             return None
         place = locate(change, self._axes)
         if place.size <= self.limit:
             return None
-        evidence = _evidence(change, place, hertz, float(scores[best]), self._onset or 0.0)
+        evidence = _evidence(change, place, hertz, score, self._onset or 0.0)
         loss = Loss(place.size, place.size_std, place.storeys, place.direction, evidence)
         return _Open(loss, place.springs.tolist())
 

@@ -173,7 +173,7 @@ class DamageMonitor:
         known = (w.settled and w.information > _BASELINE_STD**-2 for w in normal.watched)
         if clock.since is None and not any(known):
             return 0.0
-        if (patterns := self._patterns(clock.steps >= clock.refit)) is None:
+        if (patterns := self._patterns()) is None:
             return 0.0
         if clock.since is None:
             clock.since = time
@@ -182,7 +182,6 @@ class DamageMonitor:
         if (
             onset := self.onsets.choose(clock.steps, scores, sizes / self.losses.limit)
         ) is not None:
-            patterns = self.patterns = self._patterns(due=True) or patterns
             step = Change.of([each.adopt(onset) for each in normal.filters], patterns, self._axes)
             self.losses.note(step, self.onsets.time(onset))
             self.onsets.restart(time)
@@ -201,19 +200,23 @@ class DamageMonitor:
         shaking = self.clock.shaking
         return bool(shaking and shaking[1] is None and self.clock.shaken_baseline)
 
-    def _patterns(self, due: bool) -> Patterns | None:
-        """Fitted again when a mode has gone, and at ever longer intervals if they have changed."""
+    def _patterns(self) -> Patterns | None:
+        """Fitted again when a mode has gone, and at ever longer intervals until a change."""
         clock, normal = self.clock, self.normal
-        numbers = [mode.number for k, mode in enumerate(normal.watched) if normal.reliable(k)]
-        gone = not set(clock.fitted) <= set(numbers)
-        sharper = clock.steps >= 4 * clock.refit / 1.5 and not normal.changed
-        if gone or sharper or (due and numbers != clock.fitted):
-            modes, seconds = normal.baseline(), max(mode.seconds for mode in normal.watched)
-            clock.fitted, clock.refit = numbers, math.ceil(1.5 * clock.steps)
+        slots = {m.number: slot for slot, m in enumerate(normal.watched) if normal.reliable(slot)}
+        kept = {number: slot for number, slot in slots.items() if number in clock.fitted}
+        if normal.changed and kept:  # a mode that came since may be the damaged building's
+            slots = kept
+        due = clock.steps >= clock.refit and list(slots) != clock.fitted
+        sharper = clock.steps >= 3 * clock.refit and not normal.changed
+        if len(kept) < len(clock.fitted) or due or sharper:
+            modes = [mode for slot, mode in normal.baseline().items() if slot in slots.values()]
+            seconds = max(mode.seconds for mode in normal.watched)
+            clock.fitted, clock.refit = list(slots), math.ceil(1.25 * clock.steps)
             self.patterns = None
             with suppress(np.linalg.LinAlgError):  # then it is tried again when more is known
                 if modes:
-                    found = patterns_of(self._setup, list(modes.values()), seconds, normal.columns)
+                    found = patterns_of(self._setup, modes, seconds, normal.columns)
                     self.patterns = found if len(found.slots) else None
         return self.patterns
 

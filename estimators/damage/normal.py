@@ -23,6 +23,9 @@ _SETTLED = 4  # sightings
 _ERRATIC = 9.0  # times its stated variance: such a "mode" is several, or none
 _YOUNG_PERIODS = 100  # estimates from fewer are biased, and their stds unsure
 _NEAR, _ALIKE = 0.3, 0.8  # log frequency and MAC within which a mode with a new id is an old one
+# A first mode, within this factor of the lowest, may fall this far in log frequency. Any further,
+# and it would be a second mode giving way to a first that was found late.
+_FIRST, _COLLAPSE = 1.5, 0.9
 
 
 @dataclass
@@ -96,7 +99,7 @@ class NormalModes:
             if slot is not None and self._beside.count(mode.id) < _SETTLED:
                 if slot in found:
                     self._beside = [*self._beside[-63:], mode.id]
-                elif self.watched[slot].id not in listed:
+                elif self.watched[slot].id not in listed or self._fall(slot, mode) > _NEAR / 2:
                     self.watched[slot].id, found[slot] = mode.id, seen
             elif listed.index(mode.id) < self.slots and (slot := self._admit(mode)) is not None:
                 found[slot] = seen
@@ -142,14 +145,19 @@ class NormalModes:
             self.shapes[slot].update(mode.shape[self.columns], errors, common, now)
         return np.exp(logs / 2), self.hertz[slots] * stds / 2
 
-    def _most_like(self, mode: Mode) -> int | None:
+    def _fall(self, slot: int, mode: Mode) -> float:
+        """In log frequency. The tracker goes on listing a mode for a while after a large one."""
         found = self.frequencies.filter
+        return float(found.mean[slot] + found.change[0][slot]) / 2 - math.log(mode.frequency)
+
+    def _most_like(self, mode: Mode) -> int | None:
         costs = {}
         for slot, shape in enumerate(self.shapes):
-            apart = abs((found.mean[slot] + found.change[0][slot]) / 2 - math.log(mode.frequency))
+            fall = self._fall(slot, mode)
             alike = likeness(shape.current, mode.shape[self.columns])
-            if apart < _NEAR and alike > _ALIKE:
-                costs[slot] = apart + (1 - alike) / 2
+            first = self.watched[slot].settled and self.hertz[slot] < _FIRST * self.hertz.min()
+            if -_NEAR < fall < (_COLLAPSE if first else _NEAR) and alike > _ALIKE:
+                costs[slot] = abs(fall) + (1 - alike) / 2
         return min(costs, key=costs.__getitem__, default=None)
 
     def _admit(self, mode: Mode) -> int | None:

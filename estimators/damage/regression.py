@@ -21,7 +21,7 @@ from estimators.arrays import Array, symmetric
 from estimators.state import State
 
 ONSETS = 14  # the first is a steady decline, and the others are steps
-CHANGE_STD = 0.3  # of a feature, before the data say otherwise
+CHANGE_STD = 1.0  # of a feature, before the data say otherwise
 _ARRAYS = ("mean", "covariance", "unlearned", "score", "information")
 
 

@@ -88,15 +88,23 @@ class Change:
         """With the features that are not `used` taken as unknown."""
         return replace(self, covariance=self.covariance + np.diag(1e4 * ~used))
 
+    def best_score(self, tests: Array) -> float:
+        """A severe loss changes shapes and higher modes beyond their patterns, so it may show
+        better without them.
+        """
+        frequencies = np.arange(len(self.mean)) < self.modes
+        views = self, self.only(frequencies), self.only(frequencies & (self.order == 0))
+        return max(float(view.scores(tests).max()) for view in views)
+
     def supported(self, tests: Array) -> bool:
         """Whether neither a sensor nor one mistaken mode can account for it."""
         # A first mode is not mistaken for another, so it may speak alone.
         firsts = self.order[: self.modes] == 0
         higher = np.flatnonzero(~firsts) if firsts.any() else np.arange(1, self.modes)
-        if any(self.only(self.mode != mode).scores(tests).max() < _SUPPORT for mode in higher):
+        if any(self.only(self.mode != mode).best_score(tests) < _SUPPORT for mode in higher):
             return False
         frequencies = self.only(np.arange(len(self.mean)) < self.modes)
-        if frequencies.scores(tests).max() > _SUPPORT:
+        if frequencies.best_score(tests) > _SUPPORT:
             return True
         # The weather may hide a slow fall of the frequencies. Then the shapes must have changed
         # in a way that no sensors' gains explain, and that the frequencies do not deny.
