@@ -35,6 +35,12 @@ def sites(pool):
     return found
 
 
+def renumbered(modes):
+    seen = [replace(s, mode=replace(s.mode, id=99 - s.mode.id)) for s in modes.sightings]
+    listed = [replace(mode, id=99 - mode.id) for mode in modes.modes]
+    return replace(modes, modes=listed, sightings=seen)
+
+
 def fork(site):
     other = replace(site, rng=copy.deepcopy(site.rng), monitor=DamageMonitor(SETUP))
     other.monitor.restore(site.monitor.save())
@@ -69,6 +75,13 @@ def test_one_loss_is_raised_once_in_its_place_and_clears_on_repair(sites, thermo
     assert latest.size == pytest.approx(0.2, abs=0.05)
     assert list(site.run(LEARNED + 2 * A_DAY, LEARNED + 4 * A_DAY)) == []
     assert not site.monitor.losses.open
+
+
+def test_a_loss_that_moves_the_modes_beyond_the_trackers_reach_is_raised(site):
+    site.pool = [[(time, renumbered(modes)) for time, modes in record] for record in site.pool]
+    ((_, loss),) = site.run(LEARNED, LEARNED + 2, weak(1, 0.85))
+    assert loss.storeys[0] == 1
+    assert loss.size > 0.5
 
 
 def test_a_second_loss_elsewhere_is_a_second_alarm(site):
@@ -129,11 +142,6 @@ def test_a_restored_monitor_goes_on_exactly(site):
 
 
 def test_a_new_trackers_modes_are_recognised(site):
-    def renumbered(modes):
-        seen = [replace(s, mode=replace(s.mode, id=99 - s.mode.id)) for s in modes.sightings]
-        listed = [replace(mode, id=99 - mode.id) for mode in modes.modes]
-        return replace(modes, modes=listed, sightings=seen)
-
     site.pool = [[(time, renumbered(modes)) for time, modes in record] for record in site.pool]
     site.monitor.forget_ids()
     assert len(list(site.run(LEARNED, LEARNED + A_DAY, weak(3, 0.3)))) == 1

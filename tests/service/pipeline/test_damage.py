@@ -16,6 +16,7 @@ FRAME = Building.model_validate(
         "sample_rate": RATE,
         "structure": {"type": "outline", "heights": [0.2] * 3},
         "sensors": [{"name": f"a{k}", "quantity": "acceleration", "floor": k} for k in range(4)],
+        "estimator": {"method": "latent-force", "identify": False},
         "alarms": {"drift": None, "comfort": None, "silence": None},
     }
 )
