@@ -12,7 +12,7 @@ from estimators.arrays import Array
 from estimators.dynamics import Dynamics
 from estimators.events.settings import DEFAULT_TRIGGER
 from estimators.modes import Modes
-from estimators.results import Diagnostics, Estimates, Parameters, Progress
+from estimators.results import Diagnostics, Estimates, Parameters, Progress, table_width
 from estimators.spec import Setup
 from estimators.state import State, StateError, branch
 
@@ -37,6 +37,8 @@ class Estimator(ABC):
     method: ClassVar[str]
     # Where False, the caller removes constant offsets from acceleration and velocity channels.
     estimates_offsets: ClassVar[bool] = False
+    # Where True, `_advance` may mend its samples in place, and the mode tracker gets those.
+    _mends = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -53,7 +55,7 @@ class Estimator(ABC):
 
     def advance(self, samples: ArrayLike) -> Progress:
         """Take the next (samples, sensors) block, in SI units. NaN marks a missing sample."""
-        block = self._checked(samples)
+        block = self.checked(samples).copy() if self._mends else self.checked(samples)
         if not len(block):
             return Progress(self._no_estimates())
         tracker, parts, found = self._mode_tracker, [], []
@@ -113,6 +115,14 @@ class Estimator(ABC):
         """The structure that the filter runs on. A method that cannot give it gives the start."""
         return self.setup.dynamics
 
+    def leave_out_slow_load(self, left_out: bool) -> None:  # noqa: B027
+        """Keep `slow_variance` out of the bands, for a caller that knows more of the slow load."""
+
+    @property
+    def slow_variance(self) -> Array:
+        """(table width,): what the bands hold for slow gusts that no sensor sees."""
+        return np.zeros(table_width(self.setup.structure.floors, self.setup.structure.axes))
+
     def save(self) -> State:
         return self.save_under("")
 
@@ -146,7 +156,8 @@ class Estimator(ABC):
         """From format 1, which had no tracked modes, to what `_restore` takes."""
         return state
 
-    def _checked(self, samples: ArrayLike) -> Array:
+    def checked(self, samples: ArrayLike) -> Array:
+        """The samples as `advance` takes them, or a ValueError that says what is wrong."""
         block = np.ascontiguousarray(samples, dtype=np.float64)
         sensors = len(self.setup.sensors)
         if block.ndim != 2 or block.shape[1] != sensors:
@@ -170,7 +181,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def _advance(self, samples: Array) -> Progress:
-        """`samples` is not empty and starts at `samples_seen`. It must not be written to."""
+        """`samples` is not empty and starts at `samples_seen`. Write to it only if `_mends`."""
 
     @abstractmethod
     def _skip(self, count: int) -> None: ...

@@ -145,5 +145,5 @@ def modal_damping(damping: Damping, omega: Array, shapes: Array) -> Array:
 
 def derivative_orders(sensors: Sequence[Sensor]) -> Array:
     """(sensors,): how many times each sensor differentiates displacement."""
-    orders = {"displacement": 0, "drift": 0, "velocity": 1, "acceleration": 2}
+    orders = {"displacement": 0, "drift": 0, "tilt": 0, "velocity": 1, "acceleration": 2}
     return np.array([orders[sensor.quantity] for sensor in sensors], dtype=np.int64)

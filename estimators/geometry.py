@@ -15,13 +15,14 @@ import numpy as np
 from estimators.arrays import Array
 
 if TYPE_CHECKING:
-    from estimators.spec import Sensor
+    from estimators.spec import Sensor, Setup
 
 AXES = ("x", "y", "rotation")
+GRAVITY = 9.80665  # m/s²
 
 
 def sensor_axes(sensors: Sequence[Sensor], axes: int = 1) -> Array:
-    """(sensors, axes): what each sensor reads of its own floor. A vertical one reads nothing."""
+    """(sensors, axes): what each sensor reads of its own floor. Zero if vertical or a tiltmeter."""
     rows = np.zeros((len(sensors), axes))
     for row, sensor in zip(rows, sensors, strict=True):
         if sensor.angle is None:
@@ -44,6 +45,20 @@ def sensor_rows(sensors: Sequence[Sensor], floors: int, axes: int = 1) -> Array:
         if sensor.quantity == "drift":
             row[sensor.floor - 1] = -reading
     return rows[:, 1:].reshape(len(sensors), floors * axes)
+
+
+def tilt_rows(setup: Setup) -> tuple[Array, Array]:
+    """Each (tiltmeters, floors * axes): its storey's drift ratio, and its floor's motion."""
+    structure, sensors = setup.structure, [setup.sensors[column] for column in setup.tiltmeters]
+    drift, sway = (
+        sensor_rows(
+            [s.model_copy(update={"quantity": quantity}) for s in sensors],
+            structure.floors,
+            structure.axes,
+        )
+        for quantity in ("drift", "displacement")
+    )
+    return drift / np.array([structure.heights[s.floor - 1] for s in sensors])[:, None], sway
 
 
 def ground_influence(floors: int, axes: int = 1) -> Array:

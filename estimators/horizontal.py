@@ -1,4 +1,4 @@
-"""Lets any method take samples that also hold vertical channels, which it does not use."""
+"""Lets any method take samples that also hold vertical channels or tilt, which it does not use."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,7 @@ from estimators.state import State
 
 
 class HorizontalOnly(Estimator):
-    """What is reported by sensor has NaN for a vertical one."""
+    """What is reported by sensor has NaN for those."""
 
     def __init__(self, setup: Setup, inner: Estimator) -> None:
         """`inner` was built for `setup.horizontal_only()`."""
@@ -28,7 +28,7 @@ class HorizontalOnly(Estimator):
         self._modes = inner.modes, inner.modes
 
     def advance(self, samples: ArrayLike) -> Progress:
-        return self._advance(self._checked(samples))
+        return self._advance(self.checked(samples))
 
     def _advance(self, samples: Array) -> Progress:
         self._inner.trigger = self.trigger
@@ -73,8 +73,17 @@ class HorizontalOnly(Estimator):
                 self._widened(found.spectra.modelled),
             )
             self._spectra = found.spectra, wide
-        noise = None if found.noise is None else self._widened(found.noise)
-        return replace(found, noise=noise, spectra=self._spectra[1])
+        noise, wander = (
+            None if v is None else self._widened(v) for v in (found.noise, found.wander)
+        )
+        return replace(found, noise=noise, wander=wander, spectra=self._spectra[1])
+
+    def leave_out_slow_load(self, left_out: bool) -> None:
+        self._inner.leave_out_slow_load(left_out)
+
+    @property
+    def slow_variance(self) -> Array:
+        return self._inner.slow_variance
 
     def save_under(self, prefix: str) -> State:
         return self._inner.save_under(prefix)

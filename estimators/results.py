@@ -154,3 +154,4 @@ class Diagnostics:
     # "modes" (the tracked modes) or "spectra" (a model that explains the whole spectra).
     model_source: ModelSource = "description"
     loads_held: bool = False  # during an earthquake, in which they are not estimated
+    wander: Array | None = None  # (sensors,), the std that a creeping offset gains in a second

@@ -108,3 +108,11 @@ class EnvironmentChannel(Spec):
             # A bearing runs clockwise, and names the side that the wind comes from.
             return (values if self.north is None else self.north - values + 180) % 360
         return values
+
+
+def highest(
+    channels: list[EnvironmentChannel], quantity: EnvironmentQuantity
+) -> EnvironmentChannel | None:
+    """Of several anemometers or vanes, the highest is the least sheltered."""
+    alike = [channel for channel in channels if channel.quantity == quantity]
+    return max(alike, key=lambda channel: channel.height or 0, default=None)

@@ -1,5 +1,6 @@
 """The units that sensors report in, and their usual spellings."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable
@@ -19,9 +20,12 @@ _LENGTHS = {
     "mil": 2.54e-5,
     "ft": 0.3048,
 }
+_DEGREES = {"°": 1.0, "deg": 1.0, "mdeg": 1e-3, "arcmin": 1 / 60, "arcs": 1 / 3600}
 _FACTORS: dict[Quantity, dict[str, float]] = {
     "displacement": _LENGTHS,
     "drift": _LENGTHS,
+    "tilt": {"rad": 1.0, "mrad": 1e-3, "μrad": 1e-6, "mm/m": 1e-3, "μm/m": 1e-6}
+    | {name: math.radians(size) for name, size in _DEGREES.items()},
     "velocity": {f"{name}/s": size for name, size in _LENGTHS.items()}
     | {"ips": 0.0254, "kine": 1e-2},
     "acceleration": {f"{name}/s2": size for name, size in _LENGTHS.items()}
@@ -31,6 +35,7 @@ _FACTORS: dict[Quantity, dict[str, float]] = {
 _USUAL: dict[Quantity, str] = {
     "displacement": "m, cm, mm, µm, in or ft",
     "drift": "m, cm, mm, µm, in or ft",
+    "tilt": "rad, mrad, µrad, deg, arcsec or mm/m",
     "velocity": "m/s, cm/s, mm/s or in/s",
     "acceleration": "m/s², g, mg, gal, cm/s², mm/s² or in/s²",
 }
@@ -39,8 +44,10 @@ _SPELLINGS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"\bper\b", "/"),
     (r"squared", "2"),
     (r"[\s^*·⋅.()\[\]_]|(?<=[a-z])-(?=[a-z])", ""),
-    (r"^(micro|milli|centi)(?=met|g)", lambda match: _PREFIXES[match[1]]),
-    (r"^u(?=[mg])", "μ"),
+    (r"^(micro|milli|centi)(?=met|g|rad|deg)", lambda match: _PREFIXES[match[1]]),
+    (r"^u(?=[mg]|rad)", "μ"),
+    (r"radians?", "rad"),
+    (r"degrees?", "deg"),
     (r"microns?", "μm"),
     (r"met(er|re)s?", "m"),
     (r"inch(es)?", "in"),

@@ -37,6 +37,7 @@ class LatentForce(Estimator):
         self._buffer = SampleBuffer(len(setup.sensors), model.decimation)
         self._identifier = Identifier(model)
         self._shaking = ShakingSwitch(model)
+        self._mends = len(model.receivers) > 0
         # Whether it was learned without shaking. Until then, earthquakes are all there is.
         self._learned_at_rest = False
         self._clock = 0  # samples since the start or the last gap
@@ -117,6 +118,9 @@ class LatentForce(Estimator):
         else:
             step = identifier.update
             samples = self._buffer.take(model.segment // 2)[-model.segment :]
+        if not self._shaking.trigger.open:
+            noise = np.exp(identifier.posterior.mean[model.noise])
+            adaptive.slow_errors.learn(model, samples[-model.segment :], noise)
         try:
             was_starved, fitted = identifier.status.starved, step(samples, self.modes)
             if identifier.model is not model:
@@ -199,6 +203,7 @@ class LatentForce(Estimator):
         reporting[model.static] &= (
             np.array(self._since_static) <= _STATIC_MEMORY * self.setup.sample_rate
         )
+        warnings = (*self._warnings, *self._filter.slow_errors.warnings(model))
         judged = identifier.status.informed and not identifier.guessing
         return Diagnostics(
             static_observed=model.sees_sway(reporting),
@@ -206,10 +211,18 @@ class LatentForce(Estimator):
             misfit=identifier.status.misfit if judged else None,
             noise=np.exp(identifier.posterior.mean[model.noise] / 2),
             spectra=self._spectra,
-            warnings=(SHAKING, *self._warnings) if self._shaking.switched else self._warnings,
+            warnings=(SHAKING, *warnings) if self._shaking.switched else warnings,
+            wander=np.sqrt(self._filter.slow_errors.allowed.wander * self.setup.sample_rate),
             model_source=source_of(identifier),
             loads_held=self._shaking.switched,
         )
+
+    def leave_out_slow_load(self, left_out: bool) -> None:
+        self._filter.covers_slow_load = not left_out
+
+    @property
+    def slow_variance(self) -> Array:
+        return self._filter.kalman.space.slow
 
     def _save(self) -> State:
         return self._save_under("")
@@ -241,7 +254,8 @@ class LatentForce(Estimator):
         self._since_static, self._learned_at_rest = saved["since_static"], saved["learned_at_rest"]
         if (saved["frequency"], saved["bends"]) != (model.frequency, model.structure.bends):
             model = Model(self.setup, model.identify, saved["frequency"], saved["bends"])
-            self._filter = AdaptiveFilter(model, self._filter.smoother.lag)
+            old, self._filter = self._filter, AdaptiveFilter(model, self._filter.smoother.lag)
+            self._filter.covers_slow_load = old.covers_slow_load
             self._buffer = SampleBuffer(len(model.orders), model.decimation)
             self._identifier = Identifier(model)
         self._identifier.restore(branch("identifier", state))

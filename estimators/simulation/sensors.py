@@ -6,8 +6,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders
-from estimators.geometry import sensor_axes, sensor_rows
-from estimators.simulation.yielding import GRAVITY
+from estimators.geometry import GRAVITY, ground_influence, sensor_axes, sensor_rows, tilt_rows
 from estimators.spec import Setup
 
 
@@ -26,13 +25,18 @@ def readings(setup: Setup, relative: Sequence[Array], ground: Array) -> Array:
     samples: Array = (carried + [GRAVITY * (s.angle is None) for s in sensors]) * (orders == 2)
     for order, motion in enumerate(relative):
         samples[:, orders == order] += motion @ rows[orders == order].T
+    if setup.tiltmeters:
+        # A tiltmeter finds the vertical by gravity, so it takes acceleration for a lean.
+        slopes, swings = tilt_rows(setup)
+        absolute = relative[2] + ground @ ground_influence(structure.floors, structure.axes).T
+        samples[:, setup.tiltmeters] = relative[0] @ slopes.T - absolute @ swings.T / GRAVITY
     return samples
 
 
 def noise_levels(setup: Setup, spreads: Array, share: float) -> Array:
     """Each sensor's stated noise, or else a share of the std of its signal."""
     sensors = setup.sensors
-    vertical = np.array([sensor.angle is None for sensor in sensors])
+    vertical = np.array([sensor.bearing is None for sensor in sensors])
     spreads, orders = np.where(vertical, 0, spreads), derivative_orders(sensors)
     levels = np.array([s.noise or share * std for s, std in zip(sensors, spreads, strict=True)])
     # On still ground or upright, a sensor has no signal, and without noise it would look stuck.

@@ -32,7 +32,8 @@ class Record:
     samples: Array  # (samples, sensors), SI, with noise
     # Named as estimates are: load, displacement, velocity, acceleration, drift, base_shear and
     # overturning_moment; ground, the ground's acceleration; and plastic_drift where storeys yield.
-    # A spatial building's have a last axis of [x, y, rotation], and those two of [x, y].
+    # A spatial building's have a last axis of [x, y, rotation], and those two of [x, y]. Where the
+    # wind has an anemometer, wind_speed is what that reads.
     truth: dict[str, Array]
     noise: Array  # (sensors,), the std that was added
     dynamics: Dynamics  # of the structure at the last sample
@@ -98,6 +99,7 @@ class Simulator:
             self._wind = SpatialWindLoads(wind, dynamics.heights, plan, rate, wind_rng)
         elif wind:
             self._wind = WindLoads(wind, dynamics.heights, rate, wind_rng)
+        self._anemometer = bool(wind and wind.anemometer)
         self._exposed = np.isin(np.arange(1, floors + 1), setup.loaded_floors).repeat(dynamics.axes)
         self._influence = ground_influence(floors, dynamics.axes)
 
@@ -137,7 +139,7 @@ class Simulator:
         self._newmark = self._integrator()
 
     def _inputs(self, first: int, count: int) -> Array:
-        """(count, dofs + 1 or 2): floor loads, then ground acceleration."""
+        """(count, dofs + 2 or 3): floor loads, ground acceleration, and the anemometer's speed."""
         index, rate = np.arange(first, first + count), self._setup.sample_rate
         loads, ground = np.zeros((count, self._dofs)), np.zeros((count, self._influence.shape[1]))
         if self._wind:
@@ -149,7 +151,8 @@ class Simulator:
         _add_signal(
             "ground", self._ground, index, rate, ground if ground[0].size > 1 else ground[:, 0]
         )
-        return np.hstack([loads, ground])
+        speed = self._wind.readings if self._wind and self._anemometer else np.zeros(count)
+        return np.column_stack([loads, ground, speed])
 
     def _by_floor(self, values: Array) -> Array:
         """A view of (samples, floors times axes) with the axes last, if there are several."""
@@ -159,7 +162,9 @@ class Simulator:
     def _move(self, count: int) -> tuple[Array, Array, Array]:
         """Inputs, modal forces and states at the next `count` samples."""
         inputs = np.vstack([self._window, self._inputs(self._next + REACH, count)])
-        forces = inputs @ np.vstack([self._dynamics.shapes, -self._dynamics.participations.T])
+        forces = inputs[:, :-1] @ np.vstack(
+            [self._dynamics.shapes, -self._dynamics.participations.T]
+        )
         states = self._newmark.advance(self._state, forces)
         self._window, self._state, self._next = inputs[count:], states[-1], self._next + count
         now = slice(REACH - 1, REACH - 1 + count)
@@ -169,7 +174,7 @@ class Simulator:
         dynamics = self._dynamics
         time = np.arange(self._next, self._next + count) / self._setup.sample_rate
         inputs, forces, states = self._move(count)
-        load, ground = np.hsplit(inputs, [self._dofs])
+        load, ground, speed = np.hsplit(inputs, [self._dofs, -1])
         q, rates, plastic = np.hsplit(states, [dynamics.modes, 2 * dynamics.modes])
         strained = q
         if isinstance(self._newmark, YieldingNewmark):
@@ -192,6 +197,8 @@ class Simulator:
             "overturning_moment": moment,
             "ground": ground if dynamics.axes > 1 else ground[:, 0],
         }
+        if self._anemometer:
+            truth["wind_speed"] = speed[:, 0]
         if self._yielding:
             truth["plastic_drift"] = self._by_floor(plastic)
         return Record(time, samples, truth, self._noise, dynamics)

@@ -15,6 +15,7 @@ AIR_DENSITY = 1.23  # kg/m³
 REFERENCE_HEIGHT = 10.0  # m
 _DAVENPORT_LENGTH = 1200.0  # m
 _LATERAL_SHARE = 0.75  # std of sideways gusts over that of gusts along the wind
+_OWN_TURBULENCE = 0.01  # of the gusts' power: eddies that pass the anemometer and miss the building
 _MEAN_ARM, _GUST_ARM = 0.05, 0.1  # of the width: the levers of the load and of uneven gusts
 
 
@@ -51,6 +52,10 @@ class Wind(Spec):
     direction: float = Field(
         default=0, ge=-360, le=360, description="That it blows to, in degrees from x; needs a plan"
     )
+    admittance: float = Field(
+        default=0, ge=0, le=1e4, description="Root of the area over which a gust is averaged, m"
+    )
+    anemometer: float | None = Field(default=None, gt=0, le=2000, description="Its height, m")
 
     def profile(self, levels: Array) -> Array:
         """Mean speed at each height above the ground."""
@@ -77,6 +82,23 @@ class Wind(Spec):
         cross: Array = amplitude[:, :, None] * amplitude[:, None, :] * coherence
         return cross
 
+    def felt_spectrum(self, frequencies: Array, levels: Array) -> Array:
+        """Of the gusts that load the floors at `levels`, and last of those at the anemometer.
+
+        Small gusts do not cover the facade: Vickery's admittance is 1 / (1 + (2 f √A / U)^(4/3)).
+        """
+        reduced = 2 * frequencies[:, None] * self.admittance / self.profile(levels)
+        gains = 1 / (1 + reduced ** (4 / 3))
+        if self.anemometer is None:
+            cross = self.gust_spectrum(frequencies, levels)
+        else:
+            points, places = np.unique(np.append(levels, self.anemometer), return_inverse=True)
+            cross = self.gust_spectrum(frequencies, points)[:, places][:, :, places]
+            cross[:, -1, -1] *= 1 + _OWN_TURBULENCE
+            gains = np.column_stack([gains, np.ones(len(gains))])
+        felt: Array = cross * gains[:, :, None] * gains[:, None, :]
+        return felt
+
 
 class WindLoads:
     """Quasi-steady floor loads, block by block. Each floor takes the face of the storey below."""
@@ -88,9 +110,10 @@ class WindLoads:
         gust_rng, self._vortex_rng = rng.spawn(2)
         self._wind, self._sample_rate = wind, sample_rate
         self._speeds = wind.profile(levels)
+        self.readings = np.empty(0)  # the anemometer's, m/s, for the samples last drawn
         self._pressure_force = AIR_DENSITY * self._speeds**2 / 2 * wind.width * heights
         self._gusts = Autoregression(
-            lambda frequencies: wind.gust_spectrum(frequencies, levels),
+            lambda frequencies: wind.felt_spectrum(frequencies, levels),
             sample_rate,
             memory=2 * _DAVENPORT_LENGTH / wind.speed,
             rng=gust_rng,
@@ -108,7 +131,10 @@ class WindLoads:
 
     def draw(self, strength: Array) -> Array:
         """(samples, floors) loads in N. `strength` multiplies the wind's speed at each sample."""
-        wind, gust = self._wind, self._gusts.draw(len(strength)) / self._speeds
+        wind, drawn = self._wind, self._gusts.draw(len(strength))
+        gust = drawn[:, : len(self._speeds)] / self._speeds
+        if wind.anemometer:
+            self.readings = abs(wind.profile(np.array(wind.anemometer)) + drawn[:, -1]) * strength
         if wind.across:
             coefficient = wind.drag * _LATERAL_SHARE * gust
         else:
@@ -143,7 +169,7 @@ class SpatialWindLoads:
         if "width" not in wind.model_fields_set:
             width = plan[0] * abs(sin) + plan[1] * abs(cos)
         along: dict[str, object] = {"width": width, "across": False, "shedding": None}
-        across = along | {"across": True}
+        across = along | {"across": True, "anemometer": None}
         fields = along, across | {"shedding": wind.shedding}, across
         self._fields = [
             WindLoads(wind.model_copy(update=field), heights, rate, own)
@@ -152,6 +178,10 @@ class SpatialWindLoads:
         self._mixing = np.array(
             [[cos, sin, _MEAN_ARM * width], [-sin, cos, 0], [0, 0, _GUST_ARM * width]]
         )
+
+    @property
+    def readings(self) -> Array:
+        return self._fields[0].readings
 
     def draw(self, strength: Array) -> Array:
         """(samples, 3 floors) loads in N and N m, as `WindLoads.draw` gives them."""

@@ -16,10 +16,10 @@ from pydantic import Field
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.dynamics import Dynamics
+from estimators.geometry import GRAVITY as GRAVITY
 from estimators.simulation.newmark import REACH, SUB_STEPS, Newmark
 from estimators.spec import Spec
 
-GRAVITY = 9.80665  # m/s²
 _LEAST_STRENGTH = (
     0.4  # of the first storey's: upper storeys are never built as weak as they could be
 )

@@ -18,13 +18,17 @@ from estimators.dynamics import Dynamics
 from estimators.spec.common import MAX_FLOORS, MAX_SAMPLE_RATE, MAX_SENSORS, Spec
 from estimators.spec.structure import Structure
 
-Quantity = Literal["acceleration", "velocity", "displacement", "drift"]
+Quantity = Literal["acceleration", "velocity", "displacement", "drift", "tilt"]
+SensorKind = Literal["gnss", "mems", "force-balance", "piezoelectric", "geophone", "other"]
 Direction = Literal["x", "y", "z"] | Annotated[float, Field(ge=-360, le=360)]
 Floor = Annotated[int, Field(ge=0, le=MAX_FLOORS)]
 
 
 class Sensor(Spec):
-    """Acceleration is absolute; displacement and velocity are relative to the ground."""
+    """Acceleration is absolute; displacement and velocity are relative to the ground.
+
+    Tilt is the lean of the storey below the floor, in radians, positive along the direction.
+    """
 
     name: str = Field(min_length=1, max_length=128)
     quantity: Quantity
@@ -37,6 +41,7 @@ class Sensor(Spec):
     position: list[Annotated[float, Field(ge=-2000, le=2000)]] | None = Field(
         None, min_length=2, max_length=2, description="[x, y] from the plan's centre, m"
     )
+    kind: SensorKind | None = Field(None, description="Says what slow errors to expect")
 
     @field_validator("direction", mode="wrap")
     @classmethod
@@ -49,6 +54,11 @@ class Sensor(Spec):
 
     @property
     def angle(self) -> float | None:
+        """The `bearing` of a sensor of horizontal motion. None if vertical or a tiltmeter."""
+        return None if self.quantity == "tilt" else self.bearing
+
+    @property
+    def bearing(self) -> float | None:
         """Radians counter-clockwise from x, from 0 up to 2π. None for a vertical channel."""
         direction = self.direction or 0.0
         if isinstance(direction, str):
@@ -57,10 +67,25 @@ class Sensor(Spec):
 
     @model_validator(mode="after")
     def _ground_is_acceleration(self) -> Self:
-        if self.floor == 0 and self.quantity != "acceleration" and self.angle is not None:
+        if self.floor == 0 and self.quantity != "acceleration" and self.bearing is not None:
             raise ValueError(
                 f"sensor {self.name!r} measures {self.quantity} on floor 0, the ground, where "
                 "only acceleration can be used; floors count from 1"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _tilt_is_horizontal(self) -> Self:
+        if self.quantity == "tilt" and self.bearing is None:
+            raise ValueError(f"tiltmeter {self.name!r} needs the horizontal direction of its lean")
+        return self
+
+    @model_validator(mode="after")
+    def _receivers_give_position(self) -> Self:
+        if self.kind == "gnss" and self.quantity not in ("displacement", "velocity"):
+            raise ValueError(
+                f"sensor {self.name!r} is of kind gnss, which measures displacement or velocity, "
+                f"not {self.quantity}"
             )
         return self
 
@@ -93,8 +118,10 @@ class Setup(Spec):
             raise ValueError("every sensor is on the ground; add one on a floor")
         horizontal = [self.sensors[column] for column in self.horizontal]
         if not any(sensor.floor for sensor in horizontal):
+            if self.tiltmeters:
+                raise ValueError("tiltmeters show only the slow sway; add an accelerometer")
             raise ValueError("every sensor on a floor is vertical; add a horizontal one")
-        self._check_places(horizontal)
+        self._check_places([sensor for sensor in self.sensors if sensor.bearing is not None])
         loaded = self.loads.floors if self.loads else []
         if len(set(loaded)) < len(loaded) or not all(1 <= floor <= floors for floor in loaded):
             raise ValueError(f"loads.floors must be different floors from 1 to {floors}")
@@ -108,7 +135,7 @@ class Setup(Spec):
         if plan is None:
             aimed = [sensor for sensor in horizontal if sensor.direction is not None]
             for sensor in aimed:
-                if sensor.angle != aimed[0].angle:
+                if sensor.bearing != aimed[0].bearing:
                     raise ValueError(
                         f"sensors {aimed[0].name!r} and {sensor.name!r} point different ways, but "
                         "a building without structure.plan has one direction; add the plan, or "
@@ -150,11 +177,16 @@ class Setup(Spec):
 
     @property
     def horizontal(self) -> list[int]:
-        """The columns of the sensors that are not vertical, which are those that are used."""
+        """The columns that a method uses: all but vertical sensors and tiltmeters."""
         return [column for column, sensor in enumerate(self.sensors) if sensor.angle is not None]
 
+    @property
+    def tiltmeters(self) -> list[int]:
+        """Their columns. `estimators.wind.WholeLoad` uses them."""
+        return [column for column, sensor in enumerate(self.sensors) if sensor.quantity == "tilt"]
+
     def horizontal_only(self) -> Self:
-        """Without the vertical sensors."""
+        """Without vertical sensors and tiltmeters."""
         if len(self.horizontal) == len(self.sensors):
             return self
         return self.model_copy(update={"sensors": [self.sensors[i] for i in self.horizontal]})

@@ -44,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "D",
         "of wind and shaking, in degrees from x (default 30; needs a plan)",
     )
+    number("--admittance", 0, "L", "root of the area over which a gust is averaged, in m")
     add("--spectrum", choices=("davenport", "kaimal", "von-karman"), default="davenport")
     add("--across", action="store_true", help="load across the wind, with vortex shedding")
     number("--noise", 0.02, "SHARE", "of a signal's std, for sensors that state no noise")
@@ -121,7 +122,10 @@ def _as_recorded(building: Building) -> Building:
     sensors = [sensor.model_dump(exclude={"file"}) for sensor in building.sensors]
     if len({sensor["column"] or sensor["name"] for sensor in sensors}) < len(sensors):
         sensors = [sensor | {"column": None} for sensor in sensors]
-    return building.model_copy(update={"simulated": True, "sensors": sensors})
+    weather = [channel.model_dump(exclude={"file", "column"}) for channel in building.environment]
+    return building.model_copy(
+        update={"simulated": True, "sensors": sensors, "environment": weather}
+    )
 
 
 def _scenario(
@@ -136,6 +140,7 @@ def _scenario(
         true_structure,
         weakened,
     )
+    from service.environment import highest
 
     at = args.seconds / 2 if args.at is None else args.at
     windy = args.speed and building.setup.loaded_floors
@@ -154,7 +159,8 @@ def _scenario(
         if wrong:
             raise UserError(remedy)
     direction = _OBLIQUE if spatial and args.direction is None else args.direction
-    flags = vars(args) | {"direction": direction}
+    anemometer = highest(building.environment, "wind_speed")
+    flags = vars(args) | {"direction": direction, "anemometer": anemometer and anemometer.height}
     settings = {name: flags[name] for name in Wind.model_fields if flags.get(name) is not None}
     wind = Wind(**settings, shedding=Shedding() if args.across else None) if windy else None
     ground = None
@@ -190,16 +196,24 @@ def _blocks(simulator: Simulator, count: int, done: Callable[[float], object]) -
 
 
 def _write_tables(building: Building, blocks: Iterator[Record], out: Path, form: str) -> None:
+    import numpy as np
+
+    from service.environment import highest
     from service.replay.tables import CsvTable, NpzTable
 
     record = CsvTable(out / "record.csv")
     with (out / "record.csv").open("w", encoding="utf-8", newline="") as file:
         header = ["time", *(sensor.column or sensor.name for sensor in building.sensors)]
+        header += [channel.name for channel in building.environment]
         csv.writer(file, lineterminator="\n").writerow(header)
     truth = (CsvTable if form == "csv" else NpzTable)(out / f"truth.{form}")
     gains = [sensor.gain for sensor in building.sensors]
     for block in blocks:
-        record.append({"time": block.time, "raw": block.samples / gains})
+        weather = np.full((len(block.time), len(building.environment)), np.nan)
+        if (cups := highest(building.environment, "wind_speed")) and "wind_speed" in block.truth:
+            raw = block.truth["wind_speed"] / (cups.scale * cups.conversion.factor)
+            weather[:, building.environment.index(cups)] = raw
+        record.append({"time": block.time, "raw": np.hstack([block.samples / gains, weather])})
         truth.append({"time": block.time, **block.truth})
     truth.close()
 

@@ -9,8 +9,9 @@ from estimators import Estimates, Parameters, State, create_estimator
 from estimators.arrays import Array
 from estimators.compiled import compiled
 from estimators.modes import Modes
-from estimators.state import branch
+from estimators.wind import WholeLoad
 from service.building import Building
+from service.environment import highest
 from service.pipeline.alarms import Alarms
 from service.pipeline.align import Stretch
 from service.pipeline.align.grid import Grid
@@ -39,6 +40,8 @@ def _scale(values: Array, gains: Array) -> None:
 class Chain:
     def __init__(self, building: Building, epoch: int = 0) -> None:
         self.estimator = create_estimator(building.setup, building.estimator)
+        self.whole_load = WholeLoad(self.estimator)
+        self.use_wind(building)
         self.cleaner = Cleaner(building, keeps_offsets=self.estimator.estimates_offsets)
         self.alarms = Alarms(building, epoch)
         self.environment = Environment(building)
@@ -51,6 +54,12 @@ class Chain:
         self._shift: int | None = None  # grid row less the estimator's count of samples
         self._sensors = list(building.columns)
         self.modes_time: float | None = None  # of the latest tracked modes
+
+    def use_wind(self, building: Building) -> None:
+        speed = highest(building.environment, "wind_speed")
+        vane = highest(building.environment, "wind_direction")
+        self._wind = [building.environment.index(c) for c in (speed, vane) if speed and c]
+        self.whole_load.use_anemometer(speed.height if speed else None)
 
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
         first = stretch.first
@@ -87,7 +96,7 @@ class Chain:
         self.cleaner.note_resolution(raw * abs(self._gains))
 
     def finish(self, grid: Grid, results: Results) -> None:
-        self._publish(self.estimator.pending(), grid, results)
+        self._publish(self.whole_load.pending(), grid, results)
         self.report_held(grid, results)
 
     @property
@@ -102,7 +111,7 @@ class Chain:
     def save(self) -> tuple[dict[str, Any], State]:
         alarms, arrays = self.alarms.save()
         arrays |= self.cleaner.save()
-        arrays |= self.estimator.save_under("estimator/")
+        arrays |= self.whole_load.save()
         described = {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}
         described["environment"], readings = self.environment.save()
         described["events"], shaking = self.events.save()
@@ -113,7 +122,7 @@ class Chain:
         self.alarms.restore(saved["alarms"], state)
         self.cleaner.restore(state)
         self.environment.restore(saved.get("environment", {}), state)
-        self.estimator.restore(branch("estimator", state))
+        self.whole_load.restore(state)
         if "events" in saved:
             self.events.restore(saved["events"], state)
 
@@ -130,7 +139,8 @@ class Chain:
         while done < len(cleaned):
             # Cut where an event opens or closes, so that it meets the same estimator in any packet.
             end = done + self.events.watch(values[done : len(cleaned)], cleaned[done:])
-            self._estimate(cleaned[done:end], time[done:end], first + done, grid, results)
+            wind = [readings[done:end, column] for column in self._wind]
+            self._estimate(cleaned[done:end], wind, time[done:end], first + done, grid, results)
             self.events.settle(grid, results)
             done = end
         if eventful:
@@ -141,10 +151,16 @@ class Chain:
         return len(cleaned)
 
     def _estimate(
-        self, cleaned: Array, time: Array, first: int, grid: Grid, results: Results
+        self,
+        cleaned: Array,
+        wind: list[Array],
+        time: Array,
+        first: int,
+        grid: Grid,
+        results: Results,
     ) -> None:
         try:
-            progress = self.estimator.advance(cleaned)
+            progress = self.whole_load.advance(cleaned, *wind)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             raise self._failure(f"broke down ({error})", grid.time(first)) from error
         estimates = progress.estimates
@@ -185,14 +201,14 @@ class Chain:
         return frequency, float(parameters.frequency_std[0])
 
     def _relearn(self, time: float, results: Results) -> None:
-        self.estimator.relearn()
+        self.whole_load.relearn()
         results.alarms += self.alarms.on_bad_samples(time)
 
     def _interrupt(self, row: int, gap: int, grid: Grid, results: Results) -> None:
         """The sample at `row` comes so many samples after the last one."""
         assert self._shift is not None
         outage = row - self._shift - self.estimator.samples_seen > self._outage
-        self._publish(self.estimator.skip(gap), grid, results)
+        self._publish(self.whole_load.skip(gap), grid, results)
         self._shift = row - self.estimator.samples_seen
         self.cleaner.interrupt(outage=outage)
         self.alarms.motion.settle(row)

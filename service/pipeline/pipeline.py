@@ -119,6 +119,7 @@ class Pipeline:
             chain.cleaner.configure(building)
             chain.environment.configure(building)
             chain.events.configure(building)
+            chain.use_wind(building)
             faults = chain.cleaner.faults()
             return Results(alarms=chain.alarms.configure(building, self.time or 0.0, faults))
         chain = Chain(building, self._chain.alarms.epoch + 1)  # first: it may refuse the building

@@ -18,7 +18,7 @@ _NOTABLE_RATE_ERROR = 1e-3
 def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0) -> dict[str, Any]:
     """`pauses` is how many of the gaps lie between one record and the next."""
     estimator, alarms = chain.estimator, chain.alarms
-    diagnostics = estimator.diagnostics
+    diagnostics = chain.whole_load.diagnostics
     sensors = chain.cleaner.report()
     noises = [None] * len(sensors) if diagnostics.noise is None else diagnostics.noise.tolist()
     for sensor, noise in zip(sensors, noises, strict=True):
@@ -36,10 +36,11 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
             "source": diagnostics.model_source,
             "loads_held": bool(diagnostics.loads_held),
             "warnings": list(diagnostics.warnings),
+            **({"wind": wind} if (wind := chain.whole_load.report()) else {}),
         },
         "usable": _usable(building, estimator, diagnostics),
         "masses_assumed": _masses_assumed(building),
-        "notes": _notes(building),
+        "notes": _notes(building, chain),
         "stream": _stream(building, aligner, diagnostics.model_fits, pauses),
         "baseline": baseline(alarms.damage),
         "limits": {
@@ -78,7 +79,7 @@ def _masses_assumed(building: Building) -> bool:
     return building.structure.type == "outline" and building.structure.masses is None
 
 
-def _notes(building: Building) -> list[str]:
+def _notes(building: Building, chain: Chain) -> list[str]:
     """What holds however well the model fits."""
     notes = []
     if _masses_assumed(building):
@@ -86,6 +87,11 @@ def _notes(building: Building) -> list[str]:
             "The masses are assumed from the building's size. Loads, internal forces and "
             "stiffness scale with that assumption, and their bands leave it out. Give "
             "structure.masses to correct them."
+        )
+    if chain.whole_load.ignores_tilt:
+        notes.append(
+            "Tiltmeters add to the load only under latent-force, and where no sensor "
+            "measures displacement or drift. Here they are only recorded."
         )
     quantities = {building.sensors[column].quantity for column in building.horizontal}
     if quantities & {"displacement", "drift"}:

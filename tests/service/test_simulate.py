@@ -122,3 +122,15 @@ def test_a_spatial_outline_yields_and_weakens_with_its_truth(tmp_path, form):
     wanted = truth["acceleration"][:, 2] @ [0, 1, 10]
     assert raw * building.sensors[0].gain == pytest.approx(wanted)
     assert abs(truth["plastic_drift"]).max(axis=(0, 2)).argmax() == 1
+
+
+def test_an_anemometer_is_recorded_in_its_own_unit(tmp_path):
+    cups = {"name": "cups", "quantity": "wind_speed", "height": 20, "unit": "km/h"}
+    weather = [{"name": "air", "quantity": "temperature"}, cups]
+    path, out = tmp_path / "building.json", tmp_path / "out"
+    path.write_text(frame("frame").model_copy(update={"environment": weather}).model_dump_json())
+    flags = ["--seconds", "20", "--admittance", "10", "--format", "npz"]
+    assert main(["simulate", str(path), "--out", str(out), *flags]) == 0
+    packets = read_packets(load_building(out / "simulated-building.json"), [out / "record.csv"])
+    read = np.concatenate([p.channels["cups"] for p in packets if "cups" in p.channels])
+    assert read == pytest.approx(3.6 * np.load(out / "truth.npz")["wind_speed"], rel=1e-5)

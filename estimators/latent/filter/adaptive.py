@@ -11,6 +11,7 @@ from estimators.latent.filter import kernels
 from estimators.latent.filter.interpolation import acceleration_map
 from estimators.latent.filter.kalman import Kalman
 from estimators.latent.filter.parameter_error import ParameterError, implausible_load_variance
+from estimators.latent.filter.slow_errors import SlowErrors
 from estimators.latent.filter.smoother import Smoother
 from estimators.latent.filter.statespace import StateSpace, build
 from estimators.latent.filter.zeros import stray_zeros
@@ -22,6 +23,7 @@ from estimators.state import State, branch, nest
 Amend = Callable[[Array, Array], None]
 
 _GROUND_MEMORY = 600.0  # s over which the ground sensor's offset is averaged
+_CREEPING_GROUND_PERIODS = 30  # of the first mode: the same, while that offset creeps
 _STEADY = 600.0  # s; a load state that lasts longer is part of the mean
 _UNCONFIRMED = 0.4  # relative std: a wall's lower floors move a third as far as a frame's
 _STRIKES = 3  # in a row; by then a loss of stiffness, which looks the same, has been found
@@ -39,7 +41,9 @@ class AdaptiveFilter:
         self.unconfirmed = False  # whether the structure may be wrong altogether
         self.load_scale = 1.0  # the load's power now, over that of the fitted model
         self._fitted = False
-        space = build(model, self.theta, 1)
+        self.slow_errors = SlowErrors(model)
+        self.covers_slow_load = True  # whether the bands hold the gusts that no sensor here sees
+        space = self._build(self.theta, 1)
         floor_sensors = int(np.sum(~model.on_ground))
         self.kalman = Kalman(space, model.on_ground, max(self.tick, 256 // floor_sensors))
         self.smoother = Smoother(lag, len(space.output))
@@ -62,6 +66,7 @@ class AdaptiveFilter:
         new.load_scale, new._fitted = self.load_scale, self._fitted
         new._relative_variance = model.relative_variance(new.theta)
         new._ground_means, new.unzeroed = self._ground_means, self.unzeroed
+        new.slow_errors, new.covers_slow_load = self.slow_errors, self.covers_slow_load
         new.smoother.restore(self.smoother.save())
         space = new._build(new.theta, new.load_scale)
         new.kalman.take_over(space, self.kalman, self._carry_motion(self.kalman.space, space))
@@ -72,14 +77,18 @@ class AdaptiveFilter:
         """Values and variances of the rows that these samples complete.
 
         `amend` changes each run of values and variances in place. They are then not smoothed.
+        Satellite receivers' samples are mended in place.
         """
+        given, receivers = samples, self.slow_errors.receivers
         if len(self._ground):
             memory = _GROUND_MEMORY * self.model.setup.sample_rate
+            if self.slow_errors.creep.notable[self._ground].any():
+                memory = min(memory, _CREEPING_GROUND_PERIODS * self.model.period)
             means, counts = self._ground_means
             samples = kernels.centre(samples, self._ground, means, counts, memory)
-        blocks = []
+        blocks, centred = [], samples
         while len(samples):
-            rows = self.kalman.run(samples)
+            rows = self.kalman.run(samples, receivers.table if receivers else None)
             samples, variances = samples[len(rows.values) :], rows.variances
             if self._unmodelled is not None and rows.innovations is not None:
                 kernels.add_products(rows.innovations, self._unmodelled, rows.values)
@@ -92,6 +101,8 @@ class AdaptiveFilter:
             blocks.append(
                 self.smoother.push(rows, variances) if smooth else (rows.values, variances)
             )
+        if receivers:
+            given[:, self.model.receivers] = centred[:, self.model.receivers]
         return blocks
 
     @property
@@ -141,7 +152,10 @@ class AdaptiveFilter:
             covariance = belief.covariance[model.structural, model.structural]
             if not self._fitted or self._differs(belief):
                 theta, self._covariance, self._fitted = belief.mean, covariance, True
-        retuned = theta is not self.theta or load_scale != self.load_scale
+        if self.slow_errors.receivers:
+            self.slow_errors.receivers.review(kalman, self.tick)
+        retuned = self.slow_errors.renew(model)
+        retuned |= theta is not self.theta or load_scale != self.load_scale
         if retuned:
             self._retune(theta, load_scale)
         if kalman.gain is None:
@@ -200,6 +214,10 @@ class AdaptiveFilter:
             self._parameter_error = self._propagate_parameter_error()
         self._extra = kalman.space.unresolved + self._parameter_error.variance(kalman.x)
         self._extra += implausible_load_variance(kalman.space, kalman.x, self.load_scale)
+        if not self.covers_slow_load:
+            self._extra = np.maximum(self._extra - kalman.space.slow, 0)
+        if self.slow_errors.receivers:
+            self._extra += self.slow_errors.receivers.level_variance(kalman)
 
     def _log_level(self, theta: Array) -> float:
         values = theta[self.model.level]
@@ -217,7 +235,8 @@ class AdaptiveFilter:
 
     def _build(self, theta: Array, load_scale: float, modes: int | None = None) -> StateSpace:
         # Until noise has been learned, it is taken to keep in proportion to the motion.
-        return build(self.model, theta, load_scale, 1 if self._fitted else load_scale, modes)
+        noise_scale = 1 if self._fitted else load_scale
+        return build(self.model, theta, load_scale, noise_scale, modes, self.slow_errors.allowed)
 
     def _carry_motion(self, old: StateSpace, new: StateSpace) -> Array:
         """(new modal states, old ones): the same motion of the floors in other modes."""
@@ -296,6 +315,7 @@ class AdaptiveFilter:
             prefix + "added_variance": self._extra,
             prefix + "ground_means": self._ground_means.copy(),
             **self.kalman.save(prefix + "kalman/"),
+            **nest(prefix + "slow_errors", self.slow_errors.save()),
         }
         if self._parameter_error:
             state |= nest(prefix + "parameter_error", vars(self._parameter_error))
@@ -315,6 +335,7 @@ class AdaptiveFilter:
         )
         self._relative_variance = self.model.relative_variance(self.theta)
         self.unzeroed, self._strikes = state["unzeroed"], state["strikes"]
+        self.slow_errors.restore(self.model, branch("slow_errors", state))
         space = self._build(self.theta, self.load_scale, scalars["modes"])
         self.kalman.restore(space, branch("kalman", state))
         self._unmodelled = self._unmodelled_motion()

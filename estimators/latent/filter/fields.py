@@ -40,6 +40,7 @@ class Fields:
     variance: Array  # (states,)
     jagged: Array  # the states that are slow in time and change sign over the height
     unresolved: Array  # (dofs, n), a square root of the covariance that the states leave out
+    slow: Array  # (dofs, axes), its columns that are slow gusts in unison over the height
     dofs: Array  # the loaded ones
     projector: Array  # (loaded, loaded), onto the shapes
     frequencies: Array  # the grid on which the spectra were matched
@@ -79,12 +80,13 @@ def fit_fields(model: Model, theta: Array, load_scale: float) -> Fields:
     shapes, orders = np.kron(profiles, mixing), np.arange(loaded * axes) // axes
     few, variances = min(loaded, _MOST_SHAPES[axes]), widths @ targets
     kept = few * axes
+    unfelt = (widths * loads.below_band(theta[model.level], frequencies)) @ targets
 
     # Chasing gusts too slow for an accelerometer would spoil the band that it can see.
     unseen = ~np.tile(model.axes_seen(model.static), loaded)
     slow = np.searchsorted(frequencies, _SLOWEST_SEEN * model.frequency)
     targets[:slow, unseen] = np.minimum(targets[:slow], targets[slow])[:, unseen]
-    missed = np.where(orders < few, unseen * np.maximum(variances - widths @ targets, 0), variances)
+    missed = np.where(orders < few, unseen * np.maximum(unfelt - widths @ targets, 0), variances)
 
     rungs, strengths = len(poles), _match(units, targets[:, :kept])
     coupled = np.transpose(np.triu_indices(rungs, 1))
@@ -125,6 +127,7 @@ def fit_fields(model: Model, theta: Array, load_scale: float) -> Fields:
         variance,
         jagged,
         unresolved=unresolved,
+        slow=unresolved[:, : min(loaded, 1) * axes],
         dofs=loads.dofs,
         projector=np.kron(projector, np.eye(axes)),
         frequencies=frequencies.copy(),

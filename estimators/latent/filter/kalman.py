@@ -31,6 +31,7 @@ class Gain:
     outputs: Array  # (sensors, table width)
     variance: Array  # (table width,)
     weights: Array  # (sensors,), the share of each innovation that is not sensor noise
+    spreads: Array  # (sensors,), the variance of each innovation
 
     @property
     def filtered(self) -> Array:
@@ -72,8 +73,11 @@ class Kalman:
         present: Array = self._absence <= GONE
         return present
 
-    def run(self, samples: Array) -> Rows:
-        """Filter the samples, or as many as the fixed gain can take."""
+    def run(self, samples: Array, fixes: Array | None = None) -> Rows:
+        """Filter the samples, or as many as the fixed gain can take.
+
+        With a table of `fixes`, satellite receivers' samples are mended in place.
+        """
         space, gain, count = self.space, self.gain, len(samples)
         width = len(space.output)
         out = np.empty((count, width)), np.empty((count, width)), np.empty(count)
@@ -83,7 +87,7 @@ class Kalman:
             disturbed = kernels.run_full(
                 *matrices, self._process_noises, space.noise, self._on_ground, self._rate,
                 self.x, self._p, self.track, self._absence, samples, *out, columns,
-                (space.pairs, space.shared_noise),
+                (space.pairs, space.shared_noise), fixes,
             )  # fmt: skip
             self.undisturbed = self.undisturbed + count if disturbed < 0 else count - 1 - disturbed
             return Rows(*out, None)
@@ -91,7 +95,7 @@ class Kalman:
         done = kernels.run_fixed(
             *matrices, gain.whitener, gain.states, gain.outputs, gain.variance, gain.weights,
             self._rate, self.x, self.track, self._absence, samples, *out, innovations,
-            columns, self.undisturbed,
+            columns, self.undisturbed, fixes, gain.spreads,
         )  # fmt: skip
         self.undisturbed += done
         self._stale += done
@@ -137,7 +141,10 @@ class Kalman:
         filtered = predicted - states.T @ states
         variance = np.maximum(np.sum(space.output @ filtered * space.output, axis=1), 0)
         weights = (1 - space.noise * np.diag(whitener) ** 2) * (present & ~self._on_ground)
-        return Gain(predicted, whitener, states, states @ space.output.T, variance, weights)
+        spreads = np.sum(cross * space.observe, axis=1) + space.noise
+        return Gain(
+            predicted, whitener, states, states @ space.output.T, variance, weights, spreads
+        )
 
     def _release(self) -> None:
         if self.gain:

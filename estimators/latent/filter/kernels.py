@@ -1,6 +1,7 @@
 """The compiled per-sample loops. Both fill rows of `values`, `variances` and `scales` in place.
 
-`track` and `absence` are the running tallies of `tallies.py`.
+`track` and `absence` are the running tallies of `innovations.py`. With `fixes`, the table of
+`fixes.py`, satellite receivers' samples are mended in place.
 
 With `columns`, state j acts through column `columns[j]` of `coupled` and `output`, so that states
 can share one. A state whose column lies beyond the last has no effect there. The loops are
@@ -11,6 +12,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.compiled import compiled, inlined
+from estimators.latent.filter.fixes import RECEIVER, ROLE, mended
 from estimators.latent.filter.innovations import GONE, disturbs, note_absence, variance_inflation
 from estimators.latent.linalg.products import (
     dot_rows,
@@ -56,6 +58,8 @@ def run_fixed(
     innovations: Array,
     columns: Array | None = None,
     clock: int = 0,
+    fixes: Array | None = None,
+    spreads: Array | None = None,
 ) -> int:
     """x = F x + K W (y - H F x), until a channel disturbs the gain. Returns the samples done.
 
@@ -78,6 +82,12 @@ def run_fixed(
                 break
             _predict(coupled, decay, pooled, x)
             dot_rows(observe, x, residual)
+            if fixes is not None and spreads is not None:
+                for i in range(count):
+                    if fixes[i, ROLE] == RECEIVER and not np.isnan(sample[i]):
+                        sample[i] = mended(
+                            fixes, i, sample[i], residual[i], spreads[i], absence, track[2]
+                        )
             for i in range(count):
                 residual[i] = 0.0 if np.isnan(sample[i]) else sample[i] - residual[i]
             dot_rows(whitener, residual, whitened)
@@ -142,6 +152,7 @@ def run_full(
     scales: Array,
     columns: Array | None = None,
     shared_noise: tuple[Array, Array] | None = None,
+    fixes: Array | None = None,
 ) -> int:
     """The filter with its covariance. Returns the last disturbed sample, or -1.
 
@@ -206,6 +217,12 @@ def run_full(
                 explained += observe[i, j] * scratch[j]
                 residual -= observe[i, j] * x[j]
             total = max(explained, 0.0) + noise[i]
+            if fixes is not None and fixes[i, ROLE] == RECEIVER:
+                predicted = np.sum(observe[i] * x)
+                sample[i] = mended(fixes, i, sample[i], predicted, total, absence, track[2])
+                residual = sample[i] - predicted
+                if np.isnan(residual):
+                    continue
             whitened[i] = residual / np.sqrt(total)
             weights[i] = 0.0 if on_ground[i] else 1 - noise[i] / total
             for j in range(size):

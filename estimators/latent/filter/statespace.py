@@ -1,6 +1,6 @@
 """The discrete model that the per-sample filter runs on.
 
-State: [modal displacement and velocity, load fields, ground acceleration, sensor offsets].
+State: [modal displacement and velocity, load fields, ground acceleration, multipath, offsets].
 All but the first part decay by themselves and take independent noise.
 """
 
@@ -15,7 +15,7 @@ from estimators.arrays import Array
 from estimators.dynamics import Dynamics
 from estimators.geometry import ground_influence
 from estimators.latent.filter.fields import Fields, fit_fields
-from estimators.latent.model import Model
+from estimators.latent.model import MULTIPATH_SECONDS, MULTIPATH_STD, Model
 from estimators.latent.model.receptance import respond
 from estimators.results import output_matrix
 
@@ -32,6 +32,13 @@ class Pooled(NamedTuple):
     columns: Array  # (states,), the one through which each acts
 
 
+class Allowance(NamedTuple):
+    """Variances of the sensors' slow errors, beyond what every sensor is allowed."""
+
+    wander: Array  # (sensors,), that an offset gains in a sample
+    multipath: Array  # (receivers,)
+
+
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """x[k] = F x[k-1] + noise, samples = H x + noise, and a row of estimates = C x."""
@@ -46,9 +53,11 @@ class StateSpace:
     noise: Array  # (sensors,), variances
     output: Array  # C
     unresolved: Array  # (table width,), variance of what the states leave out
+    slow: Array  # the part of that which is slow gusts in unison over the height
     jagged: Array  # indices of the slow load states that change sign over the height
     ground: slice  # the ground's states: along x, and in a spatial building along y
     ground_measured: Array  # for each of those, whether the sensors give it
+    multipath: slice  # a state for each satellite receiver
     shapes: Array  # (dofs, kept modes)
     loading: Array  # (dofs, load states)
 
@@ -88,16 +97,28 @@ class StateSpace:
 
     @property
     def offset_states(self) -> slice:
-        return slice(self.ground.stop, None)
+        return slice(self.multipath.stop, None)
 
-    def hidden_mean(self, with_offsets: Array) -> tuple[Array, Array]:
-        """The mean load's states, and each one's steady state (states, means) under offsets."""
+    def _steady_means(self) -> tuple[Array, Array]:
+        """The mean load's states, and each one's steady state, (states, means)."""
         top = len(self.coupled)
         means = top + np.flatnonzero(self.decay[: self.loading.shape[1]] == 1)
         x = np.eye(len(self.process_noise))[:, means]
         x[:top] = np.linalg.solve(np.eye(top) - self.coupled[:, :top], self.coupled[:, means])
+        return means, x
+
+    def hidden_mean(self, with_offsets: Array) -> tuple[Array, Array]:
+        """The same, with the offsets that would hide each from the sensors."""
+        means, x = self._steady_means()
         x[self.offset_states] = -(self.observe @ x)[with_offsets]
         return means, x
+
+    def per_steady_reading(self, sensors: Array) -> Array:
+        """(table width, sensors): the estimates under the likeliest mean load that reads 1."""
+        means, x = self._steady_means()
+        x *= np.sqrt(self.initial[means])
+        found: Array = self.output @ x @ np.linalg.pinv(self.observe[sensors] @ x, rcond=1e-2)
+        return found
 
     @property
     def load_states(self) -> slice:
@@ -111,7 +132,12 @@ def carried_modes(dynamics: Dynamics, sample_rate: float) -> int:
 
 
 def build(
-    model: Model, theta: Array, load_scale: float, noise_scale: float = 1, modes: int | None = None
+    model: Model,
+    theta: Array,
+    load_scale: float,
+    noise_scale: float = 1,
+    modes: int | None = None,
+    slow: Allowance | None = None,
 ) -> StateSpace:
     """The load's power is `load_scale` times that of `theta`, and unstated noise `noise_scale`."""
     setup, dynamics = model.setup, model.structure.dynamics(theta)
@@ -121,8 +147,10 @@ def build(
     offsets, sliding = model.with_offsets, ground_influence(dynamics.floors, dynamics.axes)
     loads, grounds = fields.loading.shape[1], sliding.shape[1]
 
+    biased = np.concatenate([model.receivers, offsets])
+
     # Inputs are the floor loads and the ground's acceleration.
-    inputs = np.zeros((dofs + grounds, loads + grounds + len(offsets)))
+    inputs = np.zeros((dofs + grounds, loads + grounds + len(biased)))
     inputs[:dofs, :loads], inputs[dofs:, loads : loads + grounds] = fields.loading, np.eye(grounds)
     force = np.column_stack([dynamics.shapes.T, -dynamics.participations])
     free, kick, direct = _discretise(modal, step)
@@ -140,7 +168,7 @@ def build(
         observe[model.orders == order] = model.rows[model.orders == order] @ quantity
     observe[model.on_ground] = model.ground_rows[model.on_ground] @ given[dofs:]
     observe *= np.exp(theta[model.gain])[:, None]
-    observe[offsets, states.shape[1] - len(offsets) + np.arange(len(offsets))] = 1
+    observe[biased, states.shape[1] - len(biased) + np.arange(len(biased))] = 1
 
     exact, missed = _sensor_transfers(model, dynamics, modal, fields, (free, kick, direct), static)
     power = fields.variance_of(exact)
@@ -155,6 +183,10 @@ def build(
     # Displacement and drift are taken to be zeroed, until they show otherwise.
     zeroed = np.where(model.static[offsets], 1e-16, 1)
     wander = zeroed * noise[offsets] * (2 * np.pi / (_OFFSET_PERIODS * model.period)) ** 2
+    multipath = np.full(len(model.receivers), MULTIPATH_STD**2)
+    if slow:
+        wander, multipath = wander + slow.wander[offsets], slow.multipath
+    fading = np.full(len(multipath), np.exp(-step / MULTIPATH_SECONDS))
     unknown = zeroed * (1e6 * noise[offsets] + 100 * power[offsets])
     rest = fields.unresolved
     bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ rest)
@@ -162,18 +194,24 @@ def build(
     sway = _modal_variances(modal, fields) + fields.mean_sway(modal)
     return StateSpace(
         coupled=np.hstack([free, kick @ force[:kept] @ inputs]),
-        decay=np.concatenate([fields.decay, 0 * ground, np.ones(len(offsets))]),
-        process_noise=np.concatenate([np.zeros(2 * kept), fields.process_noise, ground, wander]),
-        initial=np.concatenate([sway, sway * modal.omega**2, fields.variance, ground, unknown]),
+        decay=np.concatenate([fields.decay, 0 * ground, fading, np.ones(len(offsets))]),
+        process_noise=np.concatenate(
+            [np.zeros(2 * kept), fields.process_noise, ground, multipath * (1 - fading**2), wander]
+        ),
+        initial=np.concatenate(
+            [sway, sway * modal.omega**2, fields.variance, ground, multipath, unknown]
+        ),
         pairs=2 * kept + fields.pairs,
         shared_noise=fields.shared_noise,
         observe=observe,
         noise=noise,
         output=output_matrix(given[:dofs], motion[0], motion[1], motion[2], dynamics.levels),
         unresolved=np.sum(unresolved**2, axis=1),
+        slow=np.sum(unresolved[:, : fields.slow.shape[1]] ** 2, axis=1),
         jagged=2 * kept + fields.jagged,
         ground=slice(2 * kept + loads, 2 * kept + loads + grounds),
         ground_measured=abs(model.ground_rows[model.on_ground]).sum(axis=0) > 0,
+        multipath=slice(states.shape[1] - len(biased), states.shape[1] - len(offsets)),
         shapes=np.ascontiguousarray(modal.shapes),
         loading=fields.loading,
     )

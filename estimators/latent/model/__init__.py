@@ -5,6 +5,8 @@ from estimators.latent.model.parameters import (
     AT_REST,
     BAND_TOP,
     LEAST_TO_CHECK_ZEROS,
+    MULTIPATH_SECONDS,
+    MULTIPATH_STD,
     TOLERABLE_ERROR,
     Model,
 )
@@ -14,6 +16,8 @@ __all__ = [
     "BAND_TOP",
     "FIXED",
     "LEAST_TO_CHECK_ZEROS",
+    "MULTIPATH_SECONDS",
+    "MULTIPATH_STD",
     "TOLERABLE_ERROR",
     "Gaussian",
     "Model",

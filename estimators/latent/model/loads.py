@@ -22,6 +22,7 @@ from estimators.spec import Setup
 GUST_FREQUENCY = 0.02  # Hz; the spectrum of wind is flat below it and falls as f^(-5/3) above
 PROFILE_EXPONENT = 0.22
 _DECAY_PER_HERTZ = 0.35  # 1/m: Davenport's constant of 10, in a wind near 30 m/s
+_ADMITTANCE_SPAN = 32  # times the first knot's frequency: up to about the second mode
 _PROFILE_KNOTS = 10
 _LEVER = 0.3  # of the torque, in radii of gyration: about a tenth of the plan's width
 # Prior stds of F's entries yx, yy, θx, θy and θθ. Those on the diagonal are logarithms.
@@ -118,6 +119,23 @@ class LoadModel:
 
     def level_factor(self, values: Array, frequencies: Array) -> Array:
         factor: Array = np.exp(self.level.at(np.log(frequencies), values))
+        return factor
+
+    def below_band(self, values: Array, frequencies: Array) -> Array:
+        """How much stronger than `level_factor` the load is below the curve's first knot.
+
+        A curve that falls is taken for Vickery's admittance, χ = 1 / (1 + (f / corner)^(4/3)), and
+        χ² goes on rising towards zero frequency.
+        """
+        knots = np.exp(self.level.knots)
+        near = knots < _ADMITTANCE_SPAN * knots[:1].sum()
+        if near.sum() < 3 or values[0] - values[near][-1] < 1:
+            return np.ones(len(frequencies))
+        corners = knots[0] * np.geomspace(0.3, 30, 25)
+        misses = values[near] + 2 * np.log1p((knots[near] / corners[:, None]) ** (4 / 3))
+        corner = corners[misses.var(axis=1).argmin()]
+        at_knot, below = (1 + (f / corner) ** (4 / 3) for f in (knots[0], frequencies))
+        factor: Array = np.maximum(at_knot / below, 1) ** 2
         return factor
 
     def ground_level(self, values: Array, frequencies: Array) -> Array:

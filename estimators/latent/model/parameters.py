@@ -20,6 +20,9 @@ BAND_TOP = 0.4  # of the sample rate: anti-alias filters bend the spectrum above
 LEAST_TO_CHECK_ZEROS = 3  # sensors of displacement or drift
 AT_REST = -100.0  # the log power of a ground that does not move
 TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to fit
+# A satellite receiver's multipath is a first-order process. Its size is learned, starting from
+# the horizontal accuracy that is usually stated for real-time kinematic positioning.
+MULTIPATH_STD, MULTIPATH_SECONDS = 0.008, 30.0  # m, s
 _MISMATCH_OCTAVES = np.r_[-2:6, 7]  # the knots of its curve, from the first frequency
 _MAIN_MODES = 3  # of each axis
 
@@ -62,6 +65,7 @@ class Model:
         self.static = self.orders == 0
         checked = self.static & (self.static.sum() >= LEAST_TO_CHECK_ZEROS)
         self.with_offsets = np.flatnonzero(checked | ~(self.static | self.on_ground))
+        self.receivers = np.flatnonzero(self.static & [s.kind == "gnss" for s in setup.sensors])
         self.noise_stated = np.array([sensor.noise is not None for sensor in setup.sensors])
         self.structure = structure = StructureModel(setup, bends)
         self.loads = loads = LoadModel(setup, self.band, first)

@@ -30,6 +30,7 @@ export function unitsFor({ structure }, rotation = false) {
     displacement: unit(length, 1e-3),
     drift: unit(length, 1e-3),
     corner_drift: unit("mm", 1e-3),
+    tilt: unit("µrad", 1e-6),
     velocity: unit(`${length}/s`, 1e-3),
     acceleration: rotation ? unit("mrad/s²", 1e-3) : unit("m/s²", 1),
     frequency: unit("Hz", 1),

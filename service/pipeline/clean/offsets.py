@@ -47,6 +47,8 @@ def without_offset(c: Record, x: float, sensor: Record, timing: Record, scene: R
         c.removing = abs(c.mean - c.removed - c.kept) > chance
         if c.removing and c.count <= timing.window:
             scene.jolted = scene.row
+        elif c.removing and timing.keeps_offsets:
+            c.kept = c.offset - c.removed  # the estimator has followed it so far
         elif c.removing:
             c.easing = c.offset - c.kept - c.removed  # or its removal would be a step itself
     if c.removing:

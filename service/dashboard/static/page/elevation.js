@@ -15,6 +15,7 @@ const MARKS = {
   drift: ["◆", "m0-4.5 4.5 4.5-4.5 4.5-4.5-4.5z"],
   displacement: ["■", "m-3.5-3.5h7v7h-7z"],
   velocity: ["▲", "m0-4 4.5 8h-9z"],
+  tilt: ["▼", "m0 4 4.5-8h-9z"],
 };
 
 export class Elevation {
