@@ -22,6 +22,7 @@ _ADVICE = {
     "extensive": "Extensive structural damage is likely. Have an engineer assess it at once.",
     "complete": "The drifts reached those of complete damage. Have an engineer assess it at once.",
 }
+_BY_AVERAGE = " The average drift over the height decides this, not that of any one storey."
 _CAVEAT = " Drift does not show every kind of damage, and this does not replace an inspection."
 
 
@@ -56,7 +57,9 @@ def assess(drift: Array, std: Array, average: float, limits: DriftLimits | None)
     reached = ndtr(scores).max(axis=0)
     probabilities = dict(zip(STATES, (0 - np.diff(np.r_[1, reached, 0])).tolist(), strict=True))
     state = STATES[int(np.sum(reached >= 0.5))]
-    return Damage(state, probabilities, inspect, severity, _ADVICE[state] + _CAVEAT)
+    by_average = np.sum(reached >= 0.5) > np.sum(scores[: len(std)].max(axis=0) >= 0)
+    advice = _ADVICE[state] + (_BY_AVERAGE if by_average else "") + _CAVEAT
+    return Damage(state, probabilities, inspect, severity, advice)
 
 
 def _position(drift: float, limits: Array) -> float:

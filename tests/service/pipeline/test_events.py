@@ -41,6 +41,13 @@ def test_an_event_is_reported_once_and_its_last_frequency_revised(whole):
     assert report["frequency_after"] == pytest.approx(true, rel=0.02)
 
 
+def test_the_advice_says_when_no_single_storey_decides_the_state():
+    report = triggered()
+    assert max(report["peak_drift_ratio"]) < report["drift_limits"][0]
+    assert (report["damage_state"], "average drift" in report["advice"]) == ("slight", True)
+    assert "average" not in report_of(events={"drift_limits": [1e-3, 2e-3, 0.1, 0.2]})["advice"]
+
+
 def test_packet_sizes_and_restarts_change_nothing(whole):
     _, results = run(packets(size=173), resume=True)
     assert reports(results) == reports(whole)

@@ -78,7 +78,7 @@ export function damageOdds(colours, { damage_probabilities: odds, damage_state: 
   // No state is ruled out, and none is certain.
   const text = x.map((value) => (value < 1 ? "under 1%" : value > 99 ? "over 99%" : `${Math.round(value)}%`));
   const marker = { color: states.map((name) => (name === state ? colours.accent : colours.faint)) };
-  const bars = { type: "bar", orientation: "h", name: "Probability", x, y: states.map(capital), text, textposition: "auto", marker, hoverinfo: "skip" };
+  const bars = { type: "bar", orientation: "h", name: "Probability", x, y: states.map(capital), text, textposition: x.map((value) => (value < 60 ? "outside" : "inside")), marker, hoverinfo: "skip" };
   const axes = { xaxis: { title: "Probability (%)", range: [0, 100] }, yaxis: { showgrid: false }, margin: { l: 70, r: 14, t: 8, b: 38 } };
   return { data: [bars], layout: { ...axes, showlegend: false, empty: limits ? "Unknown" : "No drift limits are set" } };
 }
