@@ -21,6 +21,7 @@ def streaming(server):
     return "Streaming" in server.log
 
 
+@pytest.mark.slow
 def test_the_demo_converges_within_a_minute_then_raises_one_alarm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TMPDIR", str(tmp_path))
