@@ -12,13 +12,15 @@ from estimators.latent.filter.innovations import GONE
 
 # The table has a row for each sensor. REACH is the largest believable reading and JUMP what is
 # being taken off. RATIO is the mean square of the prediction's error over its variance, and LEVEL
-# the mean reading. HELD is in seconds since the level changed. JUMPS and LARGEST are for reports.
-ROLE, REACH, JUMP, RATIO, READINGS, LEVEL, HELD, JUMPS, LARGEST = range(9)
+# the mean reading. HELD is in seconds since the level changed, and WAIT in readings until a
+# new level is used. JUMPS and LARGEST are for reports.
+ROLE, REACH, JUMP, RATIO, READINGS, LEVEL, HELD, WAIT, JUMPS, LARGEST = range(10)
 WIDTH = LARGEST + 1
 RECEIVER, WITNESS = 1, 2
 
 _LIMIT = 6.0**2  # times the variance of the prediction's error
 _LEAST_JUMP = 0.02  # m, a tenth of the carrier's wavelength; less passes for multipath
+_CONFIRMING = 4  # readings at a new level; among erratic ones, a few agree by chance
 _WARM_UP, _RATIO_MEMORY, _LEVEL_MEMORY = 8, 32, 1024  # readings
 
 
@@ -44,6 +46,9 @@ def mended(
         if not row[JUMP]:
             row[HELD] = 0
         row[JUMP] += error
+        row[WAIT] = _CONFIRMING
+    elif row[WAIT]:
+        row[WAIT] -= 1
     elif abs(reading - row[JUMP]) <= row[REACH]:
         row[READINGS] += 1
         row[RATIO] += (error**2 / variance - row[RATIO]) / min(row[READINGS], _RATIO_MEMORY)

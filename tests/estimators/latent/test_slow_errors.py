@@ -138,6 +138,14 @@ def test_a_wrong_fix_moves_nothing_and_is_named(jump, seconds, every):
     assert "Receiver 'displacement_6' has lately given fixes" in warnings
 
 
+def test_erratic_fixes_leave_no_jump_behind():
+    scatter = np.random.default_rng(0).normal(0, 3, 12000)
+    error, std, warnings = roof_error(with_receiver(lambda time: scatter * (abs(time - 900) < 15)))
+    assert np.all(abs(error[8000:]) < 4 * std[8000:])
+    assert abs(error[9300:]).max() < 0.02
+    assert "jumped by" not in warnings
+
+
 def test_a_wrong_first_fix_widens_the_band_until_the_later_one_is_taken():
     error, std, _ = roof_error(with_receiver(lambda time: 0.3 * (time < 200)))
     assert np.all(abs(error[5000:7900]) < 2 * std[5000:7900])
