@@ -27,14 +27,21 @@ ROWS = (
     "power",
     "background",
     "noise",
+    "recent",
+    "sudden",
 )
-SEEN, ABSENT, LAST, OLDER, SMOOTH, OFFSET, PEAK, SWING, POWER, BACKGROUND, NOISE = range(len(ROWS))
+SEEN, ABSENT, LAST, OLDER, SMOOTH, OFFSET, PEAK, SWING, POWER, BACKGROUND, NOISE = range(11)
+RECENT, SUDDEN = range(11, len(ROWS))
 # What is known of the shaking. Times are in samples.
 COUNTS = ("open", "since_start", "since_active", "sustained", "strongest")
 OPEN, SINCE_START, SINCE_ACTIVE, SUSTAINED, STRONGEST = range(len(COUNTS))
 
 _SHORT, _OFFSET, _PEAK_DECAY = 0.5, 3.0, 1.0  # time constants, s
 _FALL, _RISE = 5.0, 20.0  # of the background
+# A wind that rises from a calm outruns the background too. So with no ground sensor, the power must
+# have been this many times its mean of the last seconds, not long ago. A rise over a minute gives
+# about 3, and gusts up to 8.
+_SUDDEN_RATIO, _RECENT, _SUDDEN_LASTS = 9.0, 4.0, 10.0
 _SETTLE = 0.5  # s of samples before a channel is believed
 _RATIO = 4.0  # of rms over background. Gusts on a resonant building reach about 3
 # In stds of white noise, after the median: a peak that it does not reach (six of its own stds),
@@ -128,6 +135,11 @@ def watch(
                 s[SWING] += max(short, mean) * (level - s[SWING])
                 # The change from sample to sample favours an earthquake's high frequencies.
                 s[POWER] += max(short, mean) * (change**2 - s[POWER])
+                s[RECENT] += max(min(1 / (_RECENT * rate), 0.1), mean) * (s[POWER] - s[RECENT])
+                sudden = s[POWER] > _SUDDEN_RATIO * s[RECENT] and s[PEAK] > trigger / 4
+                # A record that has only just begun has no past to compare with.
+                sudden |= s[SEEN] < _RECENT * rate
+                s[SUDDEN] = _SUDDEN_LASTS * rate if sudden else max(s[SUDDEN] - 1, 0)
                 rough = abs(x - 2 * s[LAST] + s[OLDER]) / 1.95  # white noise's std, on average
                 s[SMOOTH], s[OLDER], s[LAST] = middle, s[LAST], x
                 if s[SEEN] <= settle:
@@ -158,7 +170,7 @@ def watch(
                 ground_at = place if s[PEAK] > trigger else ground_at
             else:
                 floors_active |= level > trigger / 2 and s[POWER] > _RATIO * s[BACKGROUND]
-                if risen and s[PEAK] > trigger:
+                if risen and s[SUDDEN] and s[PEAK] > trigger:
                     strong_at = place
 
         counts[STRONGEST] = max(counts[STRONGEST], largest) if counts[OPEN] else 0

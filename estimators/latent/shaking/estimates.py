@@ -64,8 +64,12 @@ class ShakingEstimates:
         def amend(values: Array, variances: Array) -> None:
             nonlocal done
             part, done = slice(done, done + len(values)), done + len(values)
+            # With no ground sensor it may be a squall after all, and the filter's loads right.
+            other = (
+                (values - own[part]) ** 2 * (self._loads[1] > 0) * (not self.model.ground_measured)
+            )
             _blend(own[part], sensed, rate, self._agreement, values)
-            variances[:] = own_variances[part]
+            variances[:] = own_variances[part] + other
 
         return amend
 

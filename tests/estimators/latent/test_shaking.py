@@ -132,3 +132,14 @@ def test_a_first_earthquake_in_two_directions_needs_no_model():
     found = create_estimator(setup).advance(record.samples).estimates["displacement"]
     true = abs(record.truth["displacement"]).max(axis=0)
     assert abs(found).max(axis=0)[1::2] == pytest.approx(true[1::2], rel=0.1)
+
+
+@pytest.mark.parametrize(("rise", "mistaken"), [(60, False), (0.5, True)])
+def test_wind_after_a_calm_is_no_earthquake_or_at_least_inside_the_band(rise, mistaken):
+    setup = with_noise(ten_storey())
+    record = simulate(setup, 100, Wind(), strength=lambda t: np.clip((t - 30) / rise, 1e-3, 1))
+    estimator = create_estimator(setup)
+    found = estimator.advance(record.samples).estimates
+    assert estimator.diagnostics.loads_held == mistaken
+    errors = abs(found["base_shear"] - record.truth["base_shear"])[-2000:]
+    assert np.mean(errors > 1.96 * found["base_shear_std"][-2000:]) < 0.15
