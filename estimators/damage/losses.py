@@ -90,6 +90,10 @@ class Losses:
         score = change.best_score(tests)
         if score < THRESHOLD or not change.supported(tests):
             return None
+        # Frozen ground stiffens the first storey. Where the weather is free to move all modes,
+        # that looks like a loss in all the others.
+        if -change.scores(tests)[: self._axes].min() > score:
+            return None
         place = locate(change, self._axes)
         if place.size <= self.limit:
             return None
