@@ -10,12 +10,11 @@ from estimators.latent.identification.changes import FITS
 from estimators.latent.identification.identifier import Identifier
 from estimators.latent.identification.modal_update import ModalUpdater, least_stiffness_std
 from estimators.latent.identification.status import Phase
-from estimators.latent.model import TOLERABLE_ERROR
+from estimators.latent.model import TOLERABLE_ERROR, Model
 from estimators.latent.spectra.periodogram import MOST_MISSING
 from estimators.results import ModelSource, Parameters, Spectra
 
 _CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
-_NOTABLE_GAIN = 0.05  # in log gain, from the median sensor's
 SHAKING = (
     "The building is being shaken. Its motion comes from the sensors, and loads are held at their "
     "means. Permanent drift is not included unless a displacement or drift sensor measures it."
@@ -99,15 +98,9 @@ def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
                 "The ground seems to be moving, which makes the loads less certain. "
                 "An accelerometer on floor 0 would measure it."
             )
-        gains = theta[model.gain] - np.median(theta[model.gain])
-        warnings += [
-            f"Sensor {sensor.name!r} seems to read {np.exp(gain):.2f} times what the others imply, "
-            "and is corrected. Check its scale and its floor's mass."
-            for sensor, gain in zip(model.setup.sensors, gains, strict=True)
-            if abs(gain) > _NOTABLE_GAIN
-        ]
+        warnings += _miscalibrations(model, theta)
     if unzeroed.any():
-        names = ", ".join(repr(sensor.name) for sensor in compress(model.setup.sensors, unzeroed))
+        names = _names(model, unzeroed)
         warnings.append(
             f"The steady reading of {names} fits no load, so only its changes are used. "
             "Displacement and drift should read zero on the unloaded building."
@@ -121,3 +114,29 @@ def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
         # The sensors' noise explains the spectra by itself.
         warnings.append("The building is too still to identify; the parameters are held.")
     return tuple(warnings)
+
+
+def _miscalibrations(model: Model, theta: Array) -> list[str]:
+    calibration = model.calibration(theta)
+    if calibration is None:
+        return []
+    warnings = [
+        f"Sensor {sensor.name!r} seems to read {np.exp(gain - calibration.scale):.2f} times what "
+        "the others imply, and is corrected. Check its scale and its floor's mass."
+        for sensor, gain, wrong in zip(
+            model.setup.sensors, theta[model.gain], calibration.wrong, strict=True
+        )
+        if wrong
+    ]
+    if calibration.rivals.any():
+        low, high = _names(model, calibration.rivals), _names(model, calibration.believed)
+        warnings.append(
+            f"The readings of {low} are {np.exp(-calibration.doubt):.2f} times what those of "
+            f"{high} imply, and the data cannot tell which are right. Loads and motion follow the "
+            "larger readings, and their bands cover the smaller. Check the scale and unit of both."
+        )
+    return warnings
+
+
+def _names(model: Model, sensors: Array) -> str:
+    return ", ".join(repr(sensor.name) for sensor in compress(model.setup.sensors, sensors))

@@ -56,6 +56,26 @@ def carry_over(
     return Gaussian(start.mean + memory * (belief.mean - start.mean), covariance)
 
 
+def on_believed_scale(
+    model: Model, prior: Gaussian, posterior: Gaussian
+) -> tuple[Gaussian, Gaussian]:
+    """The same spectra, with gains of one for the sensors that are believed, and other loads.
+
+    Left to its prior, the fit would spread one sensor's error over all.
+    """
+    calibration = model.calibration(posterior.mean)
+    if calibration is None or abs(calibration.scale) < _MISCALIBRATION / 5:
+        return prior, posterior
+    shift, scale = np.zeros(model.size), calibration.scale * (1 - 1e-6)  # only unjudged gains are 0
+    shift[model.gain] = -scale * (posterior.mean[model.gain] != 0)
+    shift[model.level] = 2 * scale
+    shift[model.ground] = 2 * scale * model.ground_moves(prior.mean)
+    return (
+        Gaussian(prior.mean + shift, prior.covariance),
+        Gaussian(posterior.mean + shift, posterior.covariance),
+    )
+
+
 @lru_cache(maxsize=1)
 def _tensions(quadratic: Quadratic, prior: Gaussian, temper: float) -> tuple[Array, ...]:
     """What several tests of one fit share. Only the free parameters can give way."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.latent.identification import following
-from estimators.latent.identification.changes import FITS, carry_over
+from estimators.latent.identification.changes import FITS, carry_over, on_believed_scale
 from estimators.latent.identification.follower import ModeFollower, Update
 from estimators.latent.identification.hypotheses import Hypothesis, TypicalFit
 from estimators.latent.identification.pooling import (
@@ -189,6 +189,7 @@ class Identifier:
             self._typical = TypicalFit(found.misfit, found.mismatch)
         else:
             posterior = posterior.with_part(part, (held or self.prior).part(part))
+        self.prior, posterior = on_believed_scale(model, self.prior, posterior)
         self.posterior = with_unfitted_noise(model, posterior, evidence, samples)
         self.evidence, self._waiting = evidence, None
         status.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()

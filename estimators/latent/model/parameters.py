@@ -8,6 +8,7 @@ import scipy.linalg
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders
 from estimators.geometry import sensor_axes, sensor_rows
+from estimators.latent.model.calibration import Calibration
 from estimators.latent.model.curves import Curve
 from estimators.latent.model.gaussian import FIXED, Gaussian
 from estimators.latent.model.loads import Chain, Coherence, LoadModel
@@ -157,10 +158,16 @@ class Model:
             translated[part] = old_curve.at(curve.knots, theta[old_part])
         return translated
 
+    def calibration(self, theta: Array) -> Calibration | None:
+        return Calibration.of(theta[self.gain], self.setup.sensors)
+
     def relative_variance(self, theta: Array) -> float:
         """The relative variance of every estimate that flaws in model and calibration leave."""
         gains = theta[self.gain]
-        flaws = self.structure.departure(theta) ** 2 + np.mean(gains**2) / len(gains)
+        flaws = self.structure.departure(theta) ** 2
+        if calibration := self.calibration(theta):
+            flaws, gains = flaws + calibration.variance, gains[calibration.believed]
+        flaws += float(np.mean(gains**2)) / len(gains)
         total = float(flaws + max(0, self.unexplained_share(theta) - TOLERABLE_ERROR) ** 2)
         return total if total > 1e-8 else 0.0
 
