@@ -14,6 +14,7 @@ import numpy as np
 from estimators.arrays import Array
 from service.records.timing import TimingError, fit_timing, is_coarse
 from service.records.tracks import Rows, Track
+from service.records.wander import short_lines, wanders
 
 _BLOCK = 4096  # rows timed at once, with half as many again on each side to inform the fit
 _EXACT = 0.005  # of a step: nearer the grid than this is on it
@@ -74,6 +75,11 @@ class Clock:
         for (begin, end), offset in zip(pairwise(timing.edges), timing.offsets, strict=True):
             start, stop = max(begin, low), min(end, high)
             if start >= stop:
+                continue
+            if wanders(timing.stamps[begin:end]):
+                self._anchor = None
+                for first, last, time, step in short_lines(timing.stamps[start:stop], timing.step):
+                    yield Run(time, step, rows[start + first : start + last])
                 continue
             ends = offset + timing.step * np.array([start, stop - 1])
             stamp = float(timing.stamps[start]) if start == begin else None

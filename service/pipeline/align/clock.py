@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from enum import Enum
 
+from service.pipeline.align.lines import Line, Wander
+
 MEMORY = 600.0  # seconds of timestamps that the fit remembers
 EXACT = 0.01  # a timestamp this near to a sample's place is on it
 MAX_SLEW = 5e-4  # a phase is corrected no faster, so frequencies stay true to 0.05%
@@ -21,48 +23,6 @@ class Correction(Enum):
 
 
 @dataclass
-class Line:
-    """A least-squares line that forgets, kept as means and centred sums."""
-
-    points: int = 0
-    weight: float = 0.0
-    x: float = 0.0
-    y: float = 0.0
-    xx: float = 0.0
-    xy: float = 0.0
-    yy: float = 0.0
-
-    def add(self, x: float, y: float, keep: float) -> None:
-        self.points += 1
-        self.weight = keep * self.weight + 1
-        dx, dy = x - self.x, y - self.y
-        self.x += dx / self.weight
-        self.y += dy / self.weight
-        self.xx = keep * self.xx + dx * (x - self.x)
-        self.xy = keep * self.xy + dx * (y - self.y)
-        self.yy = keep * self.yy + dy * (y - self.y)
-
-    @property
-    def slope(self) -> float:
-        return self.xy / self.xx
-
-    @property
-    def scatter(self) -> float:
-        """Std of the points about the line."""
-        return math.sqrt(max(self.yy - self.slope * self.xy, 0) / (self.weight - 2) + 1e-6)
-
-    @property
-    def doubt(self) -> float:
-        """How many stds make a finding certain: Student's t, roughly, at odds of 1 in 10,000."""
-        return 5 + 140 / (self.weight - 2) ** 2
-
-    def at(self, x: float) -> tuple[float, float]:
-        """The line's value, and its std."""
-        spread = self.scatter * math.sqrt(1 / self.weight + (x - self.x) ** 2 / self.xx)
-        return self.y + self.slope * (x - self.x), spread
-
-
-@dataclass
 class Clock:
     """Samples are taken to be evenly spaced; a timestamp only corrects where they are put."""
 
@@ -77,6 +37,7 @@ class Clock:
     outliers: int = 0  # timestamps in a row that were far from the line
     roughness: float = 0.0  # mean square of a timestamp less its expected value
     line: Line = field(default_factory=Line)  # timestamp less count, against count
+    wander: Wander | None = None  # of the same points, once they are not all alike
 
     @property
     def on_grid(self) -> bool:
@@ -132,6 +93,7 @@ class Clock:
 
     def forget(self) -> None:
         self.line, self.count, self.slew, self.outliers = Line(), 0, 0.0, 0
+        self.wander = None
 
     def observe(self, stamp: float, length: int, rate: float, slack: float) -> Correction:
         """Take the next packet's timestamp. An error of phase under `slack` may be left."""
@@ -143,18 +105,26 @@ class Clock:
             offset = line.y  # only the rounding of a Unix time
         elif line.points >= _LEAST_STAMPS:
             fitted, spread = line.at(self.count)
-            if abs(offset - fitted) > 0.1 + line.doubt * math.hypot(spread, line.scatter):
+            spread = math.hypot(spread, line.scatter)
+            if self.wander and self.wander.found:
+                fitted, spread = self.wander.line.value(self.count), self.wander.scatter
+            if abs(offset - fitted) > 0.1 + line.doubt * spread:
                 self.outliers, self.slew = self.outliers + 1, 0.0
                 if self.outliers < _OUTLIERS_OF_A_STEP:
                     return Correction.SMOOTH
                 self.forget()  # a step of the clock would read as a rate
                 line, offset = self.line, stamp
         self.outliers = 0
+        if line.yy and line.points > 1:
+            self.wander = self.wander or Wander()
+            self.wander.add(self.count, offset, self.length / rate, line, EXACT / 2)
         line.add(self.count, offset, max(1 - self.length / (MEMORY * rate), 0.9))
         perfect = line.yy == 0 and self.step == 1 and abs(stamp - self.place) < EXACT
         self.slew = 0.0
         if perfect or line.points < _LEAST_STAMPS:
             return Correction.SMOOTH
+        if self.wander and self.wander.found and not (slack and self.step == 1):
+            return self._follow(self.wander.line, length)
         return self._correct(length, slack)
 
     def advance(self, stamp: float, length: int) -> None:
@@ -163,7 +133,15 @@ class Clock:
         self.count += length
         self.length = length
         if not self.steady and not self.outliers and self.line.points >= 2 * _LEAST_STAMPS:
-            self.expected = self.line.at(self.count)[0] + self.count  # surer than one timestamp
+            line = self.wander.line if self.wander and self.wander.found else self.line
+            self.expected = line.value(self.count) + self.count  # surer than one timestamp
+
+    def _follow(self, line: Line, length: int) -> Correction:
+        """Keep to the recent timestamps, which the long line no longer explains."""
+        self.step = 1 + max(-MAX_RATE_ERROR, min(line.slope, MAX_RATE_ERROR))
+        error = line.value(self.count) + self.count - self.place
+        self.slew = max(-MAX_SLEW, min(error / length, MAX_SLEW))
+        return Correction.SMOOTH
 
     def _correct(self, length: int, slack: float) -> Correction:
         line = self.line

@@ -8,8 +8,9 @@ import numpy as np
 from estimators import State
 from estimators.arrays import Array
 from service.pipeline.align.aligner import Aligner
-from service.pipeline.align.clock import Clock, Line
+from service.pipeline.align.clock import Clock
 from service.pipeline.align.grid import Counters, Grid
+from service.pipeline.align.lines import Line, Wander
 from service.pipeline.align.source import History, Piece, Source
 from service.pipeline.align.track import TAIL, Track
 
@@ -57,6 +58,12 @@ def restore_aligner(aligner: Aligner, saved: dict[str, Any], state: Mapping[str,
             Piece(start, arrived, take(rows, len(columns)), overtaken)
             for start, arrived, overtaken, rows in source["pending"]
         ]
-        clock = clock and Clock(**clock | {"line": Line(**clock["line"])})
+        clock = clock and _clock(clock)
         history = History(**source["history"])
         aligner.sources.append(Source(context, columns, track, clock, history, pending))
+
+
+def _clock(saved: dict[str, Any]) -> Clock:
+    if wander := saved.get("wander"):
+        wander = Wander(**wander | {"lines": [Line(**line) for line in wander["lines"]]})
+    return Clock(**saved | {"line": Line(**saved["line"]), "wander": wander})
