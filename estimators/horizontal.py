@@ -67,10 +67,12 @@ class HorizontalOnly(Estimator):
     def diagnostics(self) -> Diagnostics:
         found = self._inner.diagnostics
         if found.spectra is not self._spectra[0]:
+            cross = found.spectra.cross if found.spectra else None
             wide = found.spectra and Spectra(
                 found.spectra.frequency,
                 self._widened(found.spectra.measured),
                 self._widened(found.spectra.modelled),
+                cross and replace(cross, sensors=np.array(self._columns)[cross.sensors]),
             )
             self._spectra = found.spectra, wide
         noise, wander = (

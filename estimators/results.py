@@ -132,12 +132,22 @@ class Progress:
 
 
 @dataclass(frozen=True, eq=False)
+class CrossSpectra:
+    """Between the sensors that were used, each taken as an acceleration."""
+
+    sensors: Array  # (used,), their columns
+    matrices: Array  # (bins, used, used), E[y yᴴ] in (m/s²)²/Hz
+    counts: Array  # (bins,), the independent averages in each
+
+
+@dataclass(frozen=True, eq=False)
 class Spectra:
     """One-sided power spectral densities, in (SI unit)²/Hz. NaN where a sensor was not used."""
 
     frequency: Array  # (bins,)
     measured: Array  # (bins, sensors)
     modelled: Array  # (bins, sensors)
+    cross: CrossSpectra | None = None  # as measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,3 +165,4 @@ class Diagnostics:
     model_source: ModelSource = "description"
     loads_held: bool = False  # during an earthquake, in which they are not estimated
     wander: Array | None = None  # (sensors,), the std that a creeping offset gains in a second
+    off_axis: tuple[str, ...] = ()  # the sensors that also feel another direction, by name

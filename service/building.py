@@ -22,10 +22,12 @@ from estimators.derived import Massing
 from estimators.events import EventSettings
 from estimators.latent.options import LatentForceOptions
 from estimators.results import table_width
-from estimators.spec import MAX_FLOORS, MAX_SENSORS, Spec
+from estimators.spec import MAX_FLOORS, MAX_SENSORS, ConvertedGeophone, Spec
 from estimators.spec.common import check_length
 from service.environment import MAX_ENVIRONMENT, EnvironmentChannel
 from service.errors import UserError
+from service.response import INVERSE_TOLERANCE, Response
+from service.station_files import read_station_files
 from service.units import si_factor
 
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -67,6 +69,7 @@ class Channel(Sensor, _NoFlags):
     file: str | None = Field(
         None, min_length=1, max_length=256, description="Pattern over the records' file names"
     )
+    response: Response | None = Field(None, description="Of a geophone or seismometer")
 
     @field_validator("scale")
     @classmethod
@@ -82,6 +85,16 @@ class Channel(Sensor, _NoFlags):
             raise ValueError(f"noise is {self.noise * factor:g} in SI units; give 1e-15 to 1e12")
         return self
 
+    @model_validator(mode="after")
+    def _ground_is_acceleration(self) -> Self:
+        if self.response and self.quantity != "velocity":
+            raise ValueError(
+                f"sensor {self.name!r} measures {self.quantity}, and only a velocity sensor "
+                "takes a response"
+            )
+        self.in_si()  # a geophone may stand on the ground, since it gives an acceleration
+        return self
+
     @property
     def gain(self) -> float:
         """Raw value to SI."""
@@ -94,7 +107,12 @@ class Channel(Sensor, _NoFlags):
 
     def in_si(self) -> Sensor:
         noise = self.noise and self.noise * si_factor(self.unit, self.quantity)
-        return Sensor(**self.model_dump(include=set(Sensor.model_fields)) | {"noise": noise})
+        fields = self.model_dump(include=set(Sensor.model_fields)) | {"noise": noise}
+        if self.response:
+            # Its readings are turned into acceleration, whose noise is then learned.
+            fields |= {"quantity": "acceleration", "noise": None}
+            return ConvertedGeophone(**fields, corner=self.response.mean_corner)
+        return Sensor(**fields)
 
 
 class AlarmLimits(_NoFlags):
@@ -186,6 +204,18 @@ class Building(Setup):
             )
         return self
 
+    @model_validator(mode="after")
+    def _responses_can_be_undone(self) -> Self:
+        for sensor in self.sensors:
+            if sensor.response:
+                _, error = sensor.response.inverse(self.sample_rate, self.lowest_frequency)
+                if not error < INVERSE_TOLERANCE:
+                    raise ValueError(
+                        f"the response of sensor {sensor.name!r} cannot be undone to better than "
+                        f"{error:.0%} at this sample rate; give its corner and damping alone"
+                    )
+        return self
+
     @cached_property
     def setup(self) -> Setup:
         """What the estimator is told, in SI units."""
@@ -216,6 +246,11 @@ class Building(Setup):
         return Massing.of(self)
 
     @property
+    def lowest_frequency(self) -> float:
+        """The first one as described, or half of it for an outline, whose own is a guess."""
+        return float(self.dynamics.frequencies[0]) / (2 if self.structure.type == "outline" else 1)
+
+    @property
     def max_samples(self) -> int:
         """The most samples that a channel of one packet may hold."""
         return MAX_RESULT_VALUES // max(self.table_width, len(self.channel_names), 40)
@@ -225,7 +260,8 @@ class Building(Setup):
         return (
             self.setup == other.setup
             and self.estimator == other.estimator
-            and [s.gain for s in self.sensors] == [s.gain for s in other.sensors]
+            and [(s.gain, s.response) for s in self.sensors]
+            == [(s.gain, s.response) for s in other.sensors]
         )
 
     def model_copy(self, *, update: Any = None, deep: bool = False) -> Self:
@@ -247,6 +283,7 @@ def load_building(path: str | Path) -> Building:
         data = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    read_station_files(data, path.parent)
     try:
         return Building.model_validate(data)
     except ValidationError as error:

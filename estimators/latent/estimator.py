@@ -214,6 +214,7 @@ class LatentForce(Estimator):
             warnings=(SHAKING, *warnings) if self._shaking.switched else warnings,
             wander=np.sqrt(self._filter.slow_errors.allowed.wander * self.setup.sample_rate),
             model_source=source_of(identifier),
+            off_axis=tuple(self.setup.sensors[c].name for c in identifier.foreign.sensors),
             loads_held=self._shaking.switched,
         )
 

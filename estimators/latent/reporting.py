@@ -11,8 +11,9 @@ from estimators.latent.identification.identifier import Identifier
 from estimators.latent.identification.modal_update import ModalUpdater, least_stiffness_std
 from estimators.latent.identification.status import Phase
 from estimators.latent.model import TOLERABLE_ERROR, Model
+from estimators.latent.spectra.bins import LINE_OVERLAP
 from estimators.latent.spectra.periodogram import MOST_MISSING
-from estimators.results import ModelSource, Parameters, Spectra
+from estimators.results import CrossSpectra, ModelSource, Parameters, Spectra
 
 _CONVERGED_FREQUENCY, _CONVERGED_STIFFNESS = 0.01, 0.05  # relative stds
 SHAKING = (
@@ -74,7 +75,10 @@ def compare_spectra(identifier: Identifier) -> Spectra | None:
     gain = (2 * np.pi * frequencies[:, None]) ** (4 - 2 * orders[channels])
     powers = np.full((2, len(frequencies), len(orders)), np.nan)
     powers[:, :, channels] = evidence.powers / gain, identifier.modelled / gain
-    return Spectra(frequencies, powers[0], powers[1])
+    counts = evidence.averages * (evidence.bins.widths + LINE_OVERLAP)
+    return Spectra(
+        frequencies, powers[0], powers[1], CrossSpectra(channels, evidence.spectra, counts)
+    )
 
 
 def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
@@ -99,6 +103,14 @@ def warnings_of(identifier: Identifier, unzeroed: Array) -> tuple[str, ...]:
                 "An accelerometer on floor 0 would measure it."
             )
         warnings += _miscalibrations(model, theta)
+    if feeling := identifier.foreign.sensors:
+        names = _names(model, np.isin(np.arange(len(model.orders)), feeling))
+        warnings.append(
+            f"The readings of {names} hold a mode at {identifier.foreign.frequencies[0]:.3g} Hz "
+            "that this direction cannot have, so they are off its axis or feel torsion. The "
+            "structure is identified around it, but it disturbs loads and motion. Check their "
+            "direction, or give the structure a plan."
+        )
     if unzeroed.any():
         names = _names(model, unzeroed)
         warnings.append(

@@ -2,7 +2,7 @@
 
 from estimators.spec.common import MAX_FLOORS, MAX_SAMPLE_RATE, MAX_SENSORS, Spec
 from estimators.spec.damping import Damping, Dashpots, MatrixDamping, ModalDamping, Rayleigh
-from estimators.spec.setup import Loads, Quantity, Sensor, Setup
+from estimators.spec.setup import ConvertedGeophone, Loads, Quantity, Sensor, Setup
 from estimators.spec.structure import (
     MatrixStructure,
     ModalStructure,
@@ -15,6 +15,7 @@ __all__ = [
     "MAX_FLOORS",
     "MAX_SAMPLE_RATE",
     "MAX_SENSORS",
+    "ConvertedGeophone",
     "Damping",
     "Dashpots",
     "Loads",

@@ -90,6 +90,12 @@ class Sensor(Spec):
         return self
 
 
+class ConvertedGeophone(Sensor):
+    """An acceleration worked out from a geophone, whose noise grows both ways from its corner."""
+
+    corner: float = Field(gt=0, description="Hz")
+
+
 class Loads(Spec):
     floors: list[Floor] = Field(max_length=MAX_FLOORS, description="Floors that can be loaded")
 

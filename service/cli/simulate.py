@@ -147,6 +147,10 @@ def _scenario(
     rate, spatial = building.sample_rate, building.structure.plan is not None
     for wrong, remedy in (
         (count < 2, "--seconds must span two samples or more"),
+        (
+            any(sensor.response for sensor in building.sensors),
+            "a sensor's response is not simulated; describe it as an accelerometer",
+        ),
         (args.seed < 0, "--seed must be 0 or more"),
         (at >= args.seconds, "--at must be before the end of the record"),
         (args.storey is not None and args.loss is None, "--storey needs --loss"),

@@ -28,6 +28,7 @@ _FAULTS = {
     "reversed": "points the wrong way and is being turned round; negate its scale",
     "unresponsive": "does not move with the building and is left out; check its cable and mount",
     "misscaled": "is far off the others in size and is left out; check its unit and scale",
+    "misdirected": "sways along another axis and is left out; check its wiring and direction",
     "suspect": "moves against another, so one may be reversed; stiffness alarms are held",
 }
 

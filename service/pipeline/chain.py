@@ -1,6 +1,6 @@
 """The stages after alignment, for one set of sensors and one model: clean, estimate, alarm."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from service.pipeline.alarms import Alarms
 from service.pipeline.align import Stretch
 from service.pipeline.align.grid import Grid
 from service.pipeline.clean import Cleaner
+from service.pipeline.correct import Corrector, Synchroniser
 from service.pipeline.environment import Environment
 from service.pipeline.events import EventWatch
 from service.pipeline.motion import all_finite
@@ -46,7 +47,10 @@ class Chain:
         self.alarms = Alarms(building, epoch)
         self.environment = Environment(building)
         self.events = EventWatch(building, self.estimator, self.cleaner, self.alarms)
+        self.corrector, self._synchroniser = Corrector(building), Synchroniser(building)
+        self.gateways: Sequence[Sequence[int]] = ()  # the sensors of each, by column
         self._gains = np.array([sensor.gain for sensor in building.sensors])
+        self._converted = np.array([sensor.response is not None for sensor in building.sensors])
         self._frequency = float(building.dynamics.frequencies[0])
         self._described = building.structure.type != "outline"
         self._forget = round(_FORGET_PERIODS * building.sample_rate / self._frequency)
@@ -62,12 +66,21 @@ class Chain:
         self.whole_load.use_anemometer(speed.height if speed else None)
 
     def run(self, stretch: Stretch, grid: Grid, results: Results) -> None:
-        first = stretch.first
-        time = grid.times(first, len(stretch.values))
         values = np.array(stretch.values, dtype=np.float64, order="C")
         _scale(values, self._gains)
+        scaled = Stretch(stretch.first, values, stretch.broken, stretch.relearn)
+        for part, sent in self.corrector.run(scaled, self._round_left):
+            self._run(part, sent, grid, results)
+
+    def _round_left(self) -> int:
+        return self.cleaner.round_left
+
+    def _run(self, stretch: Stretch, sent: Array, grid: Grid, results: Results) -> None:
+        """`sent` are the same rows before they were corrected."""
+        first, values = stretch.first, stretch.values
+        time = grid.times(first, len(values))
         readings = np.full((len(values), len(self.environment)), np.nan)
-        results.frames.append(Frames(time, values, readings))
+        results.frames.append(Frames(time, sent, readings))
         if self._shift is None:
             self._shift = first
             self.alarms.motion.settle(first)
@@ -93,9 +106,11 @@ class Chain:
                 self._end_round(first + done, grid, results)
 
     def note_resolution(self, raw: Array) -> None:
-        self.cleaner.note_resolution(raw * abs(self._gains))
+        self.cleaner.note_resolution(np.where(self._converted, np.inf, raw * abs(self._gains)))
 
     def finish(self, grid: Grid, results: Results) -> None:
+        for part, sent in self.corrector.flush(self._round_left):
+            self._run(part, sent, grid, results)
         self._publish(self.whole_load.pending(), grid, results)
         self.report_held(grid, results)
 
@@ -113,6 +128,8 @@ class Chain:
         arrays |= self.cleaner.save()
         arrays |= self.whole_load.save()
         described = {"shift": self._shift, "alarms": alarms, "modes_time": self.modes_time}
+        described["corrector"], uncorrected = self.corrector.save()
+        arrays |= uncorrected
         described["environment"], readings = self.environment.save()
         described["events"], shaking = self.events.save()
         return described, arrays | readings | shaking
@@ -121,6 +138,7 @@ class Chain:
         self._shift, self.modes_time = saved["shift"], saved.get("modes_time")
         self.alarms.restore(saved["alarms"], state)
         self.cleaner.restore(state)
+        self.corrector.restore(saved.get("corrector", {}), state)
         self.environment.restore(saved.get("environment", {}), state)
         self.whole_load.restore(state)
         if "events" in saved:
@@ -178,10 +196,21 @@ class Chain:
     def _end_round(self, row: int, grid: Grid, results: Results) -> None:
         frequency, std = self._first_frequency()
         self.alarms.motion.tune(frequency)
-        if self.cleaner.end_round(frequency, std):
+        retimed = self._synchronise()
+        if self.cleaner.end_round(frequency, std) or retimed:
             self._interrupt(row, self._forget, grid, results)
             self._relearn(grid.time(row - 1), results)
         self._note_faults(grid.time(row - 1), results)
+
+    def _synchronise(self) -> bool:
+        """Returns whether a clock proved wrong. Yielding turns phases too, so not in an event."""
+        if self.events.unreported:
+            return False
+        spectra = self.estimator.diagnostics.spectra
+        delays = self._synchroniser.review(spectra, self.gateways, self.corrector.delays)
+        if delays is not None:
+            self.corrector.delay(delays)
+        return delays is not None
 
     def _note_faults(self, time: float, results: Results) -> None:
         faults = self.cleaner.faults()

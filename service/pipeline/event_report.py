@@ -14,12 +14,13 @@ from service.building import Building
 from service.pipeline.clean import Cleaner
 from service.pipeline.headline import Report
 
-LEFT_OUT = ("unresponsive", "misscaled")
+LEFT_OUT = ("unresponsive", "misscaled", "misdirected")
 _FAULTS = {
     "reversed": "points the wrong way, and was turned round.",
     "suspect": "moves against another. If one of them is reversed, the drifts are wrong.",
     "unresponsive": "does not move with the building.",
     "misscaled": "is far off the others in size.",
+    "misdirected": "sways along another axis than the one described.",
 }
 # The first frequency at rest, over that in the shaking. A building that fails may halve it, and a
 # second mode lies at three times or more.

@@ -117,6 +117,7 @@ class Pipeline:
             self._adopt(building)
             self._aligner.context.policy = building.stream
             chain.cleaner.configure(building)
+            chain.corrector.configure(building)
             chain.environment.configure(building)
             chain.events.configure(building)
             chain.use_wind(building)
@@ -254,6 +255,7 @@ class Pipeline:
         grid, summed = self._aligner.grid, len(results.blocks)
         if stretches and (resolution := self._aligner.resolution) is not None:
             self._chain.note_resolution(resolution)
+        self._chain.gateways = [source.columns for source in self._aligner.sources]
         for stretch in stretches:
             results.alarms += self._chain.alarms.on_data(grid.time(stretch.first))
             self._chain.run(stretch, grid, results)

@@ -9,6 +9,7 @@ from service.building import Building
 from service.pipeline.align import Aligner
 from service.pipeline.align.source import Source
 from service.pipeline.chain import Chain
+from service.pipeline.correct.findings import clock_warnings, geophone_warnings, unstated_geophones
 from service.pipeline.results import number
 from service.pipeline.watch_status import baseline
 
@@ -21,8 +22,19 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
     diagnostics = chain.whole_load.diagnostics
     sensors = chain.cleaner.report()
     noises = [None] * len(sensors) if diagnostics.noise is None else diagnostics.noise.tolist()
-    for sensor, noise in zip(sensors, noises, strict=True):
-        sensor["noise"] = number(noise)
+    delays = chain.corrector.delays / building.sample_rate
+    for sensor, noise, delay in zip(sensors, noises, delays.tolist(), strict=True):
+        sensor["noise"], sensor["clock_error"] = number(noise), delay
+    for name in diagnostics.off_axis:
+        if (sensor := sensors[building.columns[name]])["status"] == "ok":
+            sensor["status"] = "off-axis"
+    first = float(estimator.parameters.frequency[0])
+    shaking = chain.events.shaking(aligner.grid)  # the ground's own spectrum may be as steep
+    steep = [] if shaking else unstated_geophones(building, diagnostics.spectra, first)
+    geophones = geophone_warnings(building, steep, [s["status"] for s in sensors], delays)
+    usable = _usable(building, estimator, diagnostics)
+    stream = _stream(building, aligner, diagnostics.model_fits, pauses)
+    stream["warnings"] += clock_warnings(building, delays)
     *drift, comfort = alarms.motion.limits
     return {
         "static_observed": bool(diagnostics.static_observed),
@@ -35,13 +47,13 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
             "misfit": number(diagnostics.misfit),
             "source": diagnostics.model_source,
             "loads_held": bool(diagnostics.loads_held),
-            "warnings": list(diagnostics.warnings),
+            "warnings": [*diagnostics.warnings, *geophones],
             **({"wind": wind} if (wind := chain.whole_load.report()) else {}),
         },
-        "usable": _usable(building, estimator, diagnostics),
+        "usable": usable | {"motion": False, "loads": False} if steep else usable,
         "masses_assumed": _masses_assumed(building),
         "notes": _notes(building, chain),
-        "stream": _stream(building, aligner, diagnostics.model_fits, pauses),
+        "stream": stream,
         "baseline": baseline(alarms.damage),
         "limits": {
             "drift": None if drift[0] is None else drift,
@@ -49,7 +61,7 @@ def describe(building: Building, aligner: Aligner, chain: Chain, pauses: int = 0
             "stiffness": building.alarms.stiffness,
         },
         "open_alarms": sum(not alarms.comfort.hides(alarm) for alarm in alarms.open.values()),
-        "shaking": chain.events.shaking(aligner.grid),
+        "shaking": shaking,
     }
 
 
@@ -123,7 +135,7 @@ def _stream(building: Building, aligner: Aligner, fits: bool | None, pauses: int
     if len(gateways) > 1 and fits is not None and not fits:
         warnings.append(
             "The model does not fit, and the samples come from several gateways. Check that "
-            "their clocks agree: a constant error of one of them cannot be seen or corrected."
+            "their clocks agree: an error is corrected only where the motion shows it clearly."
         )
     if counters.clock_steps:
         warnings.append(

@@ -66,6 +66,7 @@ class Creep:
         lasting = self.rates * (100 * model.segment / model.rate) ** 2 > noise
         self.rates, self._own = self.rates * lasting, self._own * lasting.any()
         self.notable = self._own * (model.segment / model.rate) ** 2 > noise
+        self.notable &= model.geophones.walk == 0  # a geophone's noise wanders by nature
 
     def save(self) -> State:
         return {"rates": self.rates, "own": self._own, "notable": self.notable}

@@ -187,6 +187,7 @@ def build(
     if slow:
         wander, multipath = wander + slow.wander[offsets], slow.multipath
     fading = np.full(len(multipath), np.exp(-step / MULTIPATH_SECONDS))
+    wander += (np.exp(theta[model.noise]) * noise_scale * model.geophones.walk)[offsets]
     unknown = zeroed * (1e6 * noise[offsets] + 100 * power[offsets])
     rest = fields.unresolved
     bent = (dynamics.shapes / dynamics.omega**2) @ (dynamics.shapes.T @ rest)

@@ -81,6 +81,8 @@ class ModeFollower:
         self.waited, self.wait = 0, min(max(2 * self.wait, 1), _LONGEST_WAIT)
         held = held.explained(None)
         free, lowest = following.refine(held).explained(None), min(self.places)
+        if held.evidence.bins.foreign:
+            free = free.with_flaws()  # a sensor that is off its axis also reads too little
         first = model.structure.dynamics(held.found.posterior.mean).frequencies[lowest]
         kept = lowest >= model.axes or following.has_frequency(
             model, free.found.posterior.mean, first

@@ -13,6 +13,7 @@ from estimators.arrays import Array
 from estimators.latent.identification import following
 from estimators.latent.identification.changes import FITS, carry_over, on_believed_scale
 from estimators.latent.identification.follower import ModeFollower, Update
+from estimators.latent.identification.foreign import Foreign
 from estimators.latent.identification.hypotheses import Hypothesis, TypicalFit
 from estimators.latent.identification.pooling import (
     PATIENCE,
@@ -50,6 +51,7 @@ class Identifier:
         self._follower = ModeFollower()
         self._waiting: Evidence | None = None
         self._typical = TypicalFit()
+        self.foreign = Foreign()
 
     @property
     def waiting(self) -> bool:
@@ -84,6 +86,7 @@ class Identifier:
         if self.status.phase is Phase.FOLLOWING:
             self._follow(evidence, samples, modes)
             return True
+        evidence = self.foreign.noted_in(evidence)
         trusted = self.status.excited and self.model_fits
         if self.status.phase is Phase.SEARCHING:
             self.prior = self.model.prior
@@ -140,8 +143,8 @@ class Identifier:
         else:
             model, theta = self.model, self.posterior.mean
             self._end_pool(same_weather=step.outcome is not Outcome.NEW_WEATHER)
-            bins = bins_for(model, self.posterior, len(samples), harmonics)
-            evidence = measure(samples, channels, model.orders, bins)
+            bins = bins_for(model, self.posterior, len(samples), harmonics, self.foreign.poles)
+            evidence = self.foreign.noted_in(measure(samples, channels, model.orders, bins))
             if step.outcome is Outcome.NEW_WEATHER:
                 found = fit_afresh(model, theta, evidence, self.prior)
             else:
@@ -191,7 +194,7 @@ class Identifier:
             posterior = posterior.with_part(part, (held or self.prior).part(part))
         self.prior, posterior = on_believed_scale(model, self.prior, posterior)
         self.posterior = with_unfitted_noise(model, posterior, evidence, samples)
-        self.evidence, self._waiting = evidence, None
+        self.evidence, self._waiting, self.foreign = evidence, None, self.foreign.checked(evidence)
         status.misfit, self.modelled = found.misfit, np.einsum("bii->bi", found.spectra).real.copy()
         if status.excited:
             status.confirmed |= self.model_fits
@@ -215,6 +218,7 @@ class Identifier:
             self._enter(Phase.FOLLOWING)
             self._take(update)
             if self.model is model:
+                self._find_foreign(modes, evidence)
                 self._follow(evidence, samples, modes)
 
     # FOLLOWING
@@ -225,7 +229,9 @@ class Identifier:
         if waiting and np.array_equal(waiting.channels, channels):
             evidence = waiting.merged(measure(samples, channels, model.orders, waiting.bins))
         else:
-            bins = bins_for(model, self.posterior, len(samples), _harmonics(modes))
+            bins = bins_for(
+                model, self.posterior, len(samples), _harmonics(modes), self.foreign.poles
+            )
             evidence = measure(samples, channels, model.orders, bins)
         news = modes is not None and modes.sample != self._follower.sample
         if not news and self.evidence and may_wait(model, evidence):
@@ -244,6 +250,8 @@ class Identifier:
             afresh |= update.afresh
             if self.model is not model:
                 return
+            self._find_foreign(modes, evidence)
+        evidence = self.foreign.noted_in(evidence)
         status.steps, status.seconds = status.steps + 1, 0.0
         held = following.fit_inputs(model, self.posterior.mean, evidence, afresh)
         hypothesis, fits = self._follower.refined(held)
@@ -251,6 +259,14 @@ class Identifier:
             status.failures = 0
             self._enter(Phase.POOLING)
         self._accept(hypothesis, samples, held=None if fits else self.posterior)
+
+    def _find_foreign(self, modes: Modes | None, evidence: Evidence) -> None:
+        follower, before = self._follower, self.foreign
+        if modes and follower.certain:
+            places = dict(zip(follower.paired, follower.places, strict=True))
+            self.foreign = before.renewed(self.model, self.posterior.mean, places, modes, evidence)
+            if self.foreign.frequencies and not before.frequencies:
+                follower.wait = 0  # that may be why no refinement has fitted
 
     def _take(self, update: Update) -> None:
         belief, model = self.posterior, update.model
@@ -265,7 +281,9 @@ class Identifier:
             "prior": self.prior.saved,
             "posterior": self.posterior.saved,
             "modelled": self.modelled,
-            "status": pack_scalars(**asdict(self.status), typical=asdict(self._typical)),
+            "status": pack_scalars(
+                **asdict(self.status), typical=asdict(self._typical), foreign=asdict(self.foreign)
+            ),
             "follower": pack_scalars(**asdict(self._follower)),
             **nest("evidence", self.evidence.saved if self.evidence else {}),
             **nest("waiting", self._waiting.saved if self._waiting else {}),
@@ -276,6 +294,7 @@ class Identifier:
         self.posterior = Gaussian.restored(state["posterior"], self.model.size)
         status = unpack_scalars(state["status"])
         self._typical = TypicalFit(**status.pop("typical"))
+        self.foreign = Foreign(**status.pop("foreign", {}))
         self.status = Status(Phase(status.pop("phase")), **status)
         self._follower = ModeFollower(**unpack_scalars(state["follower"]))
         self.modelled = state["modelled"]

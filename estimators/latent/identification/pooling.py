@@ -24,6 +24,7 @@ from estimators.latent.spectra.periodogram import (
 )
 
 _FULL_POOL = 32 * SEGMENT_WORTH  # averages
+_YOUNG_POOL = 5 * SEGMENT_WORTH
 PATIENCE = 8  # unexplained segments in a row, after which they are the building's new normal
 # Ordinary segments are put by and fitted together, up to this many and this many seconds' worth.
 _MOST_WAITING, _LONGEST_WAIT = 5, 105.0
@@ -74,6 +75,11 @@ def add_segment(
         return Addition(Outcome.FULL)
     unfitted = waiting.merged(latest) if waiting else latest
     ordinary = max(seen.misfit / _ORDINARY_MISFIT, seen.strain / _ORDINARY_STRAIN) < misfit
+    # Beside foreign motion, one segment is too little to show a change. So a new pool begins at the
+    # first hint of one, and the evidence gathers in that.
+    suspicious = SUSPICIOUS
+    if pool.bins.foreign:
+        ordinary, suspicious = False, 0 if pool.averages > _YOUNG_POOL else np.inf
     # The longer nothing has changed, the less one more segment adds.
     if ordinary and may_wait(model, unfitted, min((streak + 1) // 3, _MOST_WAITING)):
         return Addition(Outcome.WAITING, unfitted)
@@ -83,7 +89,7 @@ def add_segment(
     fresh, merged = unfitted if ordinary else latest, pool.merged(unfitted)
     here.prepare(fresh, merged)
     expected = carry_over(model, belief, 0, same_weather=True)
-    if jump_odds(model, here.quadratic(fresh), expected, misfit * seen.swell).max() > SUSPICIOUS:
+    if jump_odds(model, here.quadratic(fresh), expected, misfit * seen.swell).max() > suspicious:
         return Addition(Outcome.DIFFERENT)
     return Addition(Outcome.POOLED, merged, here)
 
@@ -108,12 +114,21 @@ def patience(hypothesis: Hypothesis, before: Gaussian, typical: TypicalFit) -> i
     return 2 if shaken or change[model.noise].max() > 1.5 else 0
 
 
-def bins_for(model: Model, belief: Gaussian, length: int, harmonics: Sequence[float]) -> Bins:
-    """For segments of so many samples."""
+def bins_for(
+    model: Model,
+    belief: Gaussian,
+    length: int,
+    harmonics: Sequence[float],
+    foreign: Array | None = None,
+) -> Bins:
+    """For segments of so many samples. `foreign` are poles that are not the model's."""
     part, dynamics = model.structural, model.structure.dynamics(belief.mean)
     slopes, _ = model.structure.modal_slopes(belief.mean, dynamics)
     stds = propagated_std(slopes, belief.covariance[part, part])
-    return choose_bins(poles(dynamics), stds, model.rate / length, model.band, harmonics)
+    resonances = poles(dynamics)
+    if foreign is not None:
+        resonances, stds = np.append(resonances, foreign), np.append(stds, np.zeros(len(foreign)))
+    return choose_bins(resonances, stds, model.rate / length, model.band, harmonics)
 
 
 def first_evidence(

@@ -12,6 +12,7 @@ from estimators.latent.model.calibration import Calibration
 from estimators.latent.model.curves import Curve
 from estimators.latent.model.gaussian import FIXED, Gaussian
 from estimators.latent.model.loads import Chain, Coherence, LoadModel
+from estimators.latent.model.noise import GeophoneNoise
 from estimators.latent.model.structure import StructureModel
 from estimators.spec import Setup
 
@@ -68,6 +69,7 @@ class Model:
         self.with_offsets = np.flatnonzero(checked | ~(self.static | self.on_ground))
         self.receivers = np.flatnonzero(self.static & [s.kind == "gnss" for s in setup.sensors])
         self.noise_stated = np.array([sensor.noise is not None for sensor in setup.sensors])
+        self.geophones = GeophoneNoise(setup)
         self.structure = structure = StructureModel(setup, bends)
         self.loads = loads = LoadModel(setup, self.band, first)
         knots = first * 2.0**_MISMATCH_OCTAVES

@@ -20,6 +20,7 @@ LINE_OVERLAP = 0.944
 # Lines on each side of a machine's tone that are left out: Hann's main lobe and first side lobe,
 # and an induction motor's slip as a share of its frequency.
 _TONE_LINES, _TONE_WANDER = 3.0, 0.005
+_PEAK = 0.03  # in log frequency, on each side: what holds most of a resonance
 _MOST_STEPS = 32  # of a fine grid, on each side of a bin's centre
 
 
@@ -30,6 +31,8 @@ class Bins:
     edges: Array
     spacing: float  # Hz between lines
     left_out: tuple[int, ...] = ()  # spans between edges that hold a machine's tone, and are no bin
+    # The frequencies, in Hz, of resonances that are not the model's, and last their damping ratio.
+    foreign: tuple[float, ...] = ()
 
     @cached_property
     def widths(self) -> Array:
@@ -39,6 +42,12 @@ class Bins:
     def centres(self) -> Array:
         """Hz"""
         return np.delete((self.edges[1:] + self.edges[:-1] - 1) / 2 * self.spacing, self.left_out)
+
+    def about(self, frequency: float) -> Array:
+        """(bins,): weights that average over a resonance at this frequency."""
+        away = abs(np.log(self.centres / frequency))
+        weights: Array = self.widths * (away <= max(_PEAK, away.min()))
+        return weights / int(weights.sum())
 
     def avoid(self, tones: Sequence[float]) -> bool:
         """Whether none of these frequencies lies in a bin."""

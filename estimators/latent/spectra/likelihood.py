@@ -14,6 +14,7 @@ from estimators.latent.linalg.definite import inverse
 from estimators.latent.linalg.packed import diagonals, unpack, whiten, whiteners
 from estimators.latent.model import Model
 from estimators.latent.spectra.bins import LINE_OVERLAP, Nodes
+from estimators.latent.spectra.cover import COVER, foreign_spectra
 from estimators.latent.spectra.information import Information
 from estimators.latent.spectra.periodogram import Evidence
 from estimators.latent.spectra.prediction import Prediction
@@ -56,7 +57,9 @@ class Likelihood:
         self._packed = packed = prediction.signal.copy()
         diagonal = diagonals(packed)
         diagonal += prediction.noise + prediction.mismatch + _LEAST_MISMATCH * diagonal
-        self._whitener, self._log_determinants = whiteners(packed)
+        self._foreign = foreign = foreign_spectra(evidence) if evidence.bins.foreign else None
+        covered = packed if foreign is None else packed + COVER * foreign
+        self._whitener, self._log_determinants = whiteners(covered)
         self._seen: dict[Evidence, tuple[Array, Array, Array, Array]] = {}
         self._prepared: dict[Evidence, tuple[Information, Array, float]] = {}
 
@@ -68,6 +71,8 @@ class Likelihood:
         """W Ŝ Wᴴ packed, each bin's averages, its mean power, and the power it is trusted to."""
         if evidence not in self._seen:
             spectra = evidence.spectra
+            if self._foreign is not None:
+                spectra = spectra - foreign_spectra(evidence) + COVER * self._foreign
             whitened = whiten(self._whitener, np.add(spectra.real, spectra.imag, order="C"))
             count, widths = len(evidence.channels), evidence.bins.widths
             power = np.maximum(whitened[:, :: count + 1].sum(axis=1) / count, 1e-300)

@@ -43,20 +43,24 @@ class Evidence:
             "left_out": np.array(self.bins.left_out, dtype=np.int64),
             "channels": self.channels,
             "spectra": np.where(below, self.spectra.real, self.spectra.imag),
-            "scales": np.array([self.bins.spacing, self.averages]),
+            "scales": np.array([self.bins.spacing, self.averages, *self.bins.foreign]),
         }
 
     @classmethod
     def restored(cls, state: Mapping[str, Array]) -> "Evidence | None":
         if not state:
             return None
-        spacing, averages = state["scales"].tolist()
+        spacing, averages, *foreign = state["scales"].tolist()
         half = np.tril(state["spectra"], -1) + 1j * np.triu(state["spectra"], 1)
         spectra = half + half.conj().swapaxes(1, 2) + state["spectra"] * np.eye(half.shape[1])
         left_out = tuple(state["left_out"].tolist()) if "left_out" in state else ()
-        return cls(
-            Bins(state["edges"].copy(), spacing, left_out), state["channels"], spectra, averages
-        )
+        bins = Bins(state["edges"].copy(), spacing, left_out, tuple(foreign))
+        return cls(bins, state["channels"], spectra, averages)
+
+    def near(self, frequency: float) -> Array:
+        """(channels, channels): the mean real spectra about a resonance."""
+        mean: Array = np.tensordot(self.bins.about(frequency), self.spectra.real, 1)
+        return mean
 
     @property
     def powers(self) -> Array:

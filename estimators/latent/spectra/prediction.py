@@ -44,6 +44,8 @@ def pack(hermitian: Array) -> Array:
 def noise_gains(model: Model, channels: Array, nodes: Nodes) -> Array:
     """(bins, channels): the spectrum of each sensor's noise, per unit of its variance."""
     gains: Array = nodes.even_moments[:, 2 - model.orders[channels]] * (2 / model.setup.sample_rate)
+    if model.geophones.present:
+        gains *= nodes.average(model.geophones.shape(nodes.frequencies, channels))
     return gains
 
 

@@ -25,7 +25,7 @@ def _fill_weights(fraction: float, half: int, weights: Array) -> None:
 
 
 @compiled
-def _is_spike(x: Array, at: int) -> bool:
+def is_spike(x: Array, at: int) -> bool:
     """Whether a sample stands alone, far from neighbours that are calm on both sides."""
     jump = min(abs(x[at] - x[at - 1]), abs(x[at] - x[at + 1]))
     if not jump > 4 * abs(x[at + 1] - x[at - 1]):
@@ -70,7 +70,7 @@ def resample(samples: Array, first: float, spacing: float, count: int) -> Array:
     for channel in range(channels):
         for at in range(1, length - 1):
             # A spike goes through alone, to be rejected later, and does not ring.
-            if _is_spike(samples[channel], at):
+            if is_spike(samples[channel], at):
                 usable[channel, at] = False
     out = np.full((count, channels), np.nan)
     full, short = np.empty(2 * HALF), np.empty(2 * HALF)

@@ -66,4 +66,5 @@ def restore_aligner(aligner: Aligner, saved: dict[str, Any], state: Mapping[str,
 def _clock(saved: dict[str, Any]) -> Clock:
     if wander := saved.get("wander"):
         wander = Wander(**wander | {"lines": [Line(**line) for line in wander["lines"]]})
-    return Clock(**saved | {"line": Line(**saved["line"]), "wander": wander})
+    fields: dict[str, Any] = saved | {"line": Line(**saved["line"]), "wander": wander}
+    return Clock(**fields)

@@ -13,6 +13,7 @@ from service.pipeline.clean.layout import (
     BUSY,
     CHANNEL,
     CHANNEL_FIELDS,
+    CLIPPED_MARK,
     SCENE,
     SENSOR,
     STATUSES,
@@ -70,11 +71,12 @@ class Cleaner:
                 (
                     s.quantity in reach,
                     s.floor == 0,
-                    s.in_si().noise or 0,
-                    s.full_scale * (1 - 1e-9),  # scaling may round a sample at the end inward
+                    s.noise or 0,
+                    # Scaling may round a sample at the end inward.
+                    CLIPPED_MARK if sent.response else sent.full_scale * (1 - 1e-9),
                     rate * reach.get(s.quantity, 0),
                 )
-                for s in building.sensors
+                for s, sent in zip(building.setup.sensors, building.sensors, strict=True)
             ],
             SENSOR,
         )

@@ -140,3 +140,7 @@ _BUSY = (
 BUSY = len(_BUSY)
 CHANNEL_FIELDS = _BUSY + tuple(name for name in _CHANNEL if name not in _BUSY)
 CHANNEL = _floats(*CHANNEL_FIELDS)
+
+# In place of a geophone's bad samples, which show only before its response is taken out.
+# Both are beyond any motion.
+CLIPPED_MARK, SPIKE_MARK = 5e6, 6e6

@@ -16,13 +16,16 @@ from estimators import Setup, State
 from estimators.arrays import Array
 from estimators.dynamics import derivative_orders, sensor_rows
 from service.pipeline.clean.bands import HELD, POWER, WIDTH, accumulate
+from service.pipeline.clean.direction import Directions
 from service.pipeline.clean.votes import (
     CERTAIN,
+    CORRELATION,
     FAINT,
     MOST_A_ROUND,
     OUTVOTED,
     SHIFT,
     SIGN,
+    SLOPE,
     TIED,
     WRONG_SIZE,
     tally,
@@ -67,6 +70,7 @@ class Polarity:
         self._tables[..., HELD] = np.nan
         self._verdicts = np.zeros((6, len(sensors)))
         self._verdicts[SIGN] = 1
+        self._directions = Directions(len(sensors), mutual=shapeless)
         self._tuning = np.array([dynamics.frequencies[0], 0, 0])  # and each band's turn
         self._derive()
 
@@ -100,7 +104,7 @@ class Polarity:
         mode's, for the next round; unless it is `known`, it may be far off.
         Returns whether any was turned or masked, and the std that the others imply for each.
         """
-        evidence, implied = np.zeros((3, len(self._orders))), np.zeros(len(self._orders))
+        evidence, implied = np.zeros((5, len(self._orders))), np.zeros(len(self._orders))
         verdicts = self._verdicts = self._verdicts.copy()
         tuned, masked, compared = self._tuning.item(0), set(self._masked), False
         if self._witnesses:
@@ -108,7 +112,7 @@ class Polarity:
             known, compared = known and abs(math.log(frequency / tuned)) < 0.2, True
             self._witnesses.weigh(
                 self._tables, self._products, rows, 2 * math.pi * tuned, rows * tuned / self._rate,
-                known, least, verdicts, evidence, implied,
+                known, least, verdicts, evidence, implied, self._directions.astray,
             )  # fmt: skip
         for band, (table, _, reference) in enumerate([] if self._witnesses else self._bands):
             cycles = rows * tuned * _BANDS[band] / self._rate
@@ -121,6 +125,7 @@ class Polarity:
                 self._tuning[1 + band] += 1  # the reference may be at fault: try the next
         self._tables[..., POWER:] = self._products[:] = 0
         self._tuning[0] = frequency
+        self._directions.judge(evidence[SLOPE], evidence[CORRELATION])
         if certain := tally(evidence, compared, verdicts):
             turned = verdicts[OUTVOTED] >= CERTAIN
             verdicts[SHIFT, turned] += 2 * (verdicts[SIGN] * offsets)[turned]
@@ -133,11 +138,13 @@ class Polarity:
 
     def save(self) -> State:
         state = {"bands": self._tables.copy(), "verdicts": self._verdicts, "tuning": self._saved}
+        state |= self._directions.save()
         return state | ({"band_products": self._products.copy()} if self._witnesses else {})
 
     def restore(self, state: Mapping[str, Array]) -> None:
         self._tables, self._verdicts = np.array(state["bands"]), state["verdicts"]
         self._tuning = np.array(state["tuning"])
+        self._directions.restore(state)
         if self._witnesses:
             self._products = np.array(state["band_products"])
         self._derive()
@@ -147,12 +154,14 @@ class Polarity:
         frequency, self._saved = min(tuned, 0.4 * self._rate), self._tuning.copy()
         signs, shifts, _, ties, faint, misscaled = self._verdicts.tolist()
         self._flips = any(shifts) or min(signs) < 0
-        self._masked = [c for c in range(len(signs)) if faint[c] < 0 or misscaled[c] < 0]
+        astray = self._directions.astray.tolist()
+        self._masked = [c for c, off in enumerate(astray) if off or min(faint[c], misscaled[c]) < 0]
         # By column. Suspects contradict each other with no majority to tell which is wrong.
         self.findings = {
             **{c: "misscaled" for c in self._masked if misscaled[c] < 0},
             **{c: "suspect" for c, tie in enumerate(ties) if tie >= CERTAIN},
             **{c: "reversed" for c, sign in enumerate(signs) if sign < 0},
+            **{c: "misdirected" for c in self._masked if astray[c]},
             **{c: "unresponsive" for c in self._masked if faint[c] < 0},
         }
         self._bands = [

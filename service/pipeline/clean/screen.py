@@ -69,7 +69,7 @@ def _check(c: Record, x: float, sensor: Record, timing: Record, scene: Record) -
         return _pass_row(c)
     c.samples += 1
     c.absent = 0
-    if abs(x) > IMPOSSIBLE:
+    if abs(x) > IMPOSSIBLE and x != sensor.range:
         c.spikes += 1
         c.spike_rate += 1
     elif abs(x) >= sensor.range:

@@ -16,8 +16,9 @@ WRONG_SIZE = 6.0  # a factor that no error of the model explains, and less than 
 SIGN, SHIFT, OUTVOTED, TIED, FAINT, MISSCALED = range(6)
 # Rows of the traits, which are fixed: see `Polarity`.
 _ORDER, _SHAPE, _GROUND, _CEILING, _PLAIN, _SMALLEST, _LARGEST = range(7)
-# Rows of a round's evidence: of being outvoted, of being in a tie, and of being right.
-AGAINST, EVEN, FOR = range(3)
+# Rows of a round's evidence: of being outvoted, of being in a tie, and of being right. Then a
+# channel's slope against what the others imply for it, and its correlation with that.
+AGAINST, EVEN, FOR, SLOPE, CORRELATION = range(5)
 
 
 @compiled
@@ -44,6 +45,7 @@ def weigh(
             ground = max(ground, table[c, POWER])
     agreement, expected = np.empty(count), np.empty(count)
     together, misscaled = np.empty(count), np.empty(count)
+    slopes, correlations = np.empty(count), np.empty(count)
     unit, power = _size(traits, reference, resonant, omega), table[reference, POWER]
     trusted = _is_fit(table, traits, reference, reference, resonant, rows, ground)
     coherent = odd = 0
@@ -53,6 +55,7 @@ def weigh(
         correlation = table[c, CROSS] / np.sqrt(table[c, POWER] * power) * np.sign(model)
         fit = trusted and _is_fit(table, traits, c, reference, resonant, rows, ground)
         correlation = correlation if fit and np.isfinite(correlation) else 0.0
+        slopes[c], correlations[c] = size * np.sign(correlation), correlation
         std = abs(model) * np.sqrt(power / rows)
         expected[c] = std if np.isfinite(std) else 0.0
         agreement[c] = correlation if 1 / SIZE_ERROR < size < SIZE_ERROR else 0.0
@@ -68,6 +71,8 @@ def weigh(
     for c in range(count if resonant else 0):
         implied[c], moves, wrong = expected[c], together[c] > 0, misscaled[c] > 0
         judged = traits[_PLAIN, c] > 0 and expected[c] > least[c] and table[c, MISSING] < 0.2 * rows
+        if judged:
+            evidence[SLOPE, c], evidence[CORRELATION, c] = slopes[c], correlations[c]
         # The ground's own motion can cancel a floor's.
         faint = WRONG_SIZE**2 * max(table[c, POWER], ground) < rows * expected[c] ** 2
         verdicts[FAINT, c] = count_round(verdicts[FAINT, c], judged and faint and not moves, moves)

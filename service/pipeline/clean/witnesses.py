@@ -26,11 +26,13 @@ from service.pipeline.clean.bands import LOWER, MISSING, UPPER
 from service.pipeline.clean.votes import (
     AGAINST,
     COHERENT,
+    CORRELATION,
     EVEN,
     FAINT,
     FOR,
     MISSCALED,
     SIZE_ERROR,
+    SLOPE,
     WRONG_SIZE,
     count_round,
     evidence_of,
@@ -93,7 +95,7 @@ class Witnesses:
 
     def weigh(
         self, tables: Array, products: Array, rows: int, omega: float, cycles: float, known: bool,
-        least: Array, verdicts: Array, evidence: Array, implied: Array,
+        least: Array, verdicts: Array, evidence: Array, implied: Array, astray: Array,
     ) -> None:  # fmt: skip
         """Fill a round's `evidence` and `implied`, and count rounds of a wrong size in `verdicts`.
 
@@ -107,7 +109,7 @@ class Witnesses:
         ground = power[self._ground].max(initial=0) * (self._orders == 2)
         swaying = self._swaying & known & (power >= 10 * ground)
         gains = self._shares * omega**self._orders
-        good = heard & (verdicts[FAINT:].min(axis=0) >= 0)
+        good = heard & (verdicts[FAINT:].min(axis=0) >= 0) & ~astray
 
         def resonant(witnesses: Array) -> Prediction:
             related = np.outer(swaying, swaying & in_band[0])
@@ -124,6 +126,8 @@ class Witnesses:
         vouched = self._alike @ (good & moves).astype(float) >= 2
         judged = heard & sized & vouched & (expected > least)
         implied[:] = expected * (sized & vouched)
+        evidence[SLOPE] = _ratio(prediction.cross.diagonal(), prediction.power) * judged
+        evidence[CORRELATION] = prediction.correlation
         for c in range(len(judged)):
             verdicts[FAINT, c] = count_round(verdicts[FAINT, c], judged[c] & faint[c], moves[c])
             verdicts[MISSCALED, c] = count_round(

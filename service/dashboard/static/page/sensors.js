@@ -4,7 +4,7 @@ import { badge, caption, prose, table } from "../dom.js";
 import { capital, count, duration, known, moment, number, plural, quantity } from "../format.js";
 
 // A sensor with one of the milder faults is corrected and still used.
-const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm", unresponsive: "alarm", misscaled: "alarm" };
+const TONES = { ok: "good", waiting: "idle", dead: "alarm", stuck: "alarm", unresponsive: "alarm", misscaled: "alarm", misdirected: "alarm" };
 const WEATHER_UNITS = { temperature: " °C", humidity: "%", wind_speed: " m/s", wind_direction: "° from x" };
 
 export function faultySensors(status) {
