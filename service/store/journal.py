@@ -182,7 +182,8 @@ class Journal:
     def set_spectra(self, spectra: Spectra | None, sensors: list[str]) -> None:
         self._fields["spectra"] = b""
         if spectra is not None:
-            arrays = {name: table.T.astype(np.float32) for name, table in vars(spectra).items()}
+            names = ("frequency", "measured", "modelled")
+            arrays = {name: getattr(spectra, name).T.astype(np.float32) for name in names}
             self._fields["spectra"] = pack(sensors, arrays)
 
     def set_modes(self, row: ModeRow | None) -> None:
