@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.arrays import Array
 from estimators.modes import spectrum
+from estimators.modes.forced import resonance
 from estimators.modes.latest import Latest, latest
 from estimators.modes.sensors import Layout
 from estimators.modes.shapes import displacements, likeness
@@ -22,6 +23,7 @@ _PAST = 96  # numbers in the stacked past; the cost goes with its cube
 _CHANNELS = 8
 _LEAST_PERIODS = 40
 _SHOCK = 0.002  # the weight of a stretch with 125 times the median power
+_UNSTEADY = 0.25  # the weight of a stretch with 8 times the median power
 _LIGHT = 0.01  # damping ratio, below which a peak could be a mode's or a machine's
 _SLOWEST_MACHINE = 1.0  # Hz, 60 rpm: a sharp peak below it gets the benefit of the doubt
 
@@ -82,12 +84,34 @@ def analyse(
         found = _identify(spectrum.without(window, tones), rate, top, layout, plain, new)
     except np.linalg.LinAlgError:  # samples without any noise can leave a singular model
         return plain
+    if window.weight[stale:].min(where=window.weight[stale:] > 0, initial=1) < _UNSTEADY:
+        found = _with_forced(found, window, rate, top, layout)
     doubt = DAILY_CHANGE * window.weight[:stale].sum() / window.weight.sum()
     widened = [
         replace(mode, frequency_std=float(np.hypot(mode.frequency_std, doubt * mode.frequency)))
         for mode in found.candidates
     ]
     return replace(found, candidates=widened)
+
+
+def _with_forced(
+    found: Analysis, window: Window, rate: float, top: float, layout: Layout
+) -> Analysis:
+    """Add the mode that the measured ground motion drives, which the weights may have hidden.
+
+    It replaces a pole of its shape that disagrees, since the ground's own spectrum moves those.
+    """
+    forced = resonance(window, rate, top, layout)
+    if forced is None:
+        return found
+    mode, others = Candidate(**vars(forced), clear=True), []
+    for seen in found.candidates:
+        apart = abs(seen.frequency - mode.frequency)
+        if apart > 0.2 * mode.frequency or likeness(seen.shape, mode.shape) < 0.8:
+            others.append(seen)
+        elif apart < min(mode.frequency_std, seen.frequency_std):
+            return found
+    return replace(found, candidates=[mode, *others], at_noise=False)
 
 
 def _identify(
