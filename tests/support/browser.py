@@ -47,6 +47,18 @@ def chart(page, label):
     return page.get_by_role("img", name=label, exact=True)
 
 
+def in_sight(page, label):
+    """A chart, scrolled to as a reader would: the dashboard draws only those that can be seen."""
+    # Observers are told in the order of their making, so the chart's own has drawn it by then.
+    scroll = """(node) => new Promise((resolve) => {
+        node.scrollIntoView({ block: "nearest" });
+        new IntersectionObserver((_, sight) => resolve(sight.disconnect())).observe(node);
+    })"""
+    found = chart(page, label)
+    found.evaluate(scroll)
+    return found
+
+
 def region(page, name):
     return page.get_by_role("region", name=name, exact=True)
 
@@ -57,7 +69,7 @@ def tile(page, name):
 
 def shaded(page, label):
     """The spans of a chart that are marked as not converged."""
-    shapes = chart(page, label).evaluate("(node) => node.layout.shapes")
+    shapes = in_sight(page, label).evaluate("(node) => node.layout.shapes")
     return [(shape["x0"], shape["x1"]) for shape in shapes if shape["type"] == "rect"]
 
 
@@ -69,7 +81,7 @@ def seconds(text):
 def trace(page, label, name):
     """The named trace of a chart, once it has been drawn with points."""
     find = "(node, name) => node.data?.find((trace) => trace.name === name && trace.x.length)"
-    return wait_until(lambda: chart(page, label).evaluate(find, name), f"{name} in {label}")
+    return wait_until(lambda: in_sight(page, label).evaluate(find, name), f"{name} in {label}")
 
 
 def frame(identity, sensors=("acceleration", "drift"), **more):

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from estimators.simulation import weakened
-from tests.support.browser import MARKUP, Site, chart, frame, region, seconds, trace
+from tests.support.browser import MARKUP, Site, chart, frame, in_sight, region, seconds, trace
 from tests.support.servers import wait_until
 
 
@@ -80,7 +80,7 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
         ("Damping over time", "(%)"),
         ("Spectra", "(m/s²)²/Hz"),
     ]:
-        expect(chart(page, label)).to_contain_text(unit)
+        expect(in_sight(page, label)).to_contain_text(unit)
 
     motion = region(page, "Floor motion")
     motion.get_by_label("Quantity").select_option("Acceleration")
@@ -127,7 +127,7 @@ def test_a_changed_building_is_followed_even_to_another_structure_and_method(pag
     expect(region(page, "Frequency over time")).to_have_count(0)
     expect(region(page, "Modes of the model")).to_contain_text("As given")
     expect(region(page, "Alarms")).to_contain_text("Stiffness is not watched")
-    expect(chart(page, "Spectra")).to_contain_text("This method gives no spectra")
+    expect(in_sight(page, "Spectra")).to_contain_text("This method gives no spectra")
     expect(region(page, "Modes of the model").locator("tbody tr")).to_have_text(
         [re.compile(r"^12\.6")]
     )

@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from service.cli import main
 from tests.support import spatial
-from tests.support.browser import Site, chart, region, tile, trace, watched_page
+from tests.support.browser import Site, in_sight, region, tile, trace, watched_page
 from tests.support.servers import wait_until
 
 
@@ -25,7 +25,7 @@ def assert_shows_modes(page, modes):
     expect(region(page, "Plan").locator(".names text")).to_have_text(["north", "west", "east"])
     matched = next(mode for mode in modes if mode["building_shape"])
     page.get_by_label("Mode drawn").select_option(str(matched["id"]))
-    floors = chart(page, "The mode's shape").locator(".slabs")
+    floors = in_sight(page, "The mode's shape").locator(".slabs")
     first = wait_until(lambda: floors.get_attribute("d"), "the mode's floors")
     wait_until(lambda: floors.get_attribute("d") != first, "the mode to swing")
 
@@ -51,7 +51,7 @@ def test_the_dashboard_shows_each_direction_and_the_tracked_modes(page, client):
     choose(page, "Rotation")
     torque = np.array(stored["base_shear"])[:, 2]
     assert max(trace(page, "Total load", "Estimate")["y"]) == pytest.approx(torque.max() / 1e3)
-    expect(chart(page, "Total load")).to_contain_text("(kN·m)")
+    expect(in_sight(page, "Total load")).to_contain_text("(kN·m)")
 
 
 def test_the_report_shows_each_direction_and_the_tracked_modes(browser, tmp_path):
