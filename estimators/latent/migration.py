@@ -12,7 +12,7 @@ from estimators.scalars import pack_scalars
 from estimators.state import State, branch, nest
 
 _RENAMED = {"history": "buffer", "tracker/doubt": "filter/parameter_error", "tracker": "filter"}
-_OLD_MISMATCH_VARIANCE = 4.0**2
+_OLD_MISMATCH_VARIANCE, _OLD_HIGHEST_MODE = 4.0**2, 0.45
 
 
 def from_format_1(state: Mapping[str, Array], model: Model) -> State:
@@ -48,7 +48,7 @@ def from_format_1(state: Mapping[str, Array], model: Model) -> State:
     new["filter/ground_means"] = means.reshape(2, grounds)
     new["filter/scalars"] = pack_scalars(
         load_scale=scalars[0], fitted=bool(scalars[1]), refresh_at=int(scalars[2]),
-        modes=carried_modes(model.setup.dynamics, model.setup.sample_rate),
+        modes=carried_modes(model.setup.dynamics, model.setup.sample_rate, _OLD_HIGHEST_MODE),
     )  # fmt: skip
     counts, track, new["filter/kalman/absence"], new["filter/kalman/mean"] = np.split(
         state["tracker/kalman/running"], [2, 5, 5 + len(model.orders)]

@@ -20,7 +20,7 @@ from estimators.latent.model.receptance import respond
 from estimators.results import output_matrix
 
 _MOST_MODES = 40
-_HIGHEST_MODE = 0.45  # of the sample rate
+_HIGHEST_MODE = 0.49  # of the sample rate
 _OFFSET_PERIODS = 300  # offsets wander only at periods this many times the first mode's
 
 
@@ -125,9 +125,9 @@ class StateSpace:
         return slice(len(self.coupled), len(self.coupled) + self.loading.shape[1])
 
 
-def carried_modes(dynamics: Dynamics, sample_rate: float) -> int:
+def carried_modes(dynamics: Dynamics, sample_rate: float, highest: float = _HIGHEST_MODE) -> int:
     """How many modes the filter carries. Higher ones would alias, so they respond statically."""
-    below = np.logical_and.accumulate(dynamics.frequencies < _HIGHEST_MODE * sample_rate)
+    below = np.logical_and.accumulate(dynamics.frequencies < highest * sample_rate)
     return min(max(int(below.sum()), 1), _MOST_MODES)
 
 

@@ -206,11 +206,9 @@ class Identifier:
         if not (modes and model.identify and status.excited and evidence):
             return
         # A model that once fitted gets time to explain a change, which the modes are slow to show.
-        allowed = 0 if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING
-        failed, settled = (
-            status.failures > allowed,
-            status.phase in (Phase.SEARCHING, Phase.POOLING),
-        )
+        allowed = _STRADDLING if status.phase is Phase.SEARCHING else PATIENCE + _STRADDLING
+        failed = status.failures > allowed * status.confirmed
+        settled = status.phase in (Phase.SEARCHING, Phase.POOLING)
         theta = self.posterior.mean
         if (failed or settled) and (
             update := self._follower.challenge(model, theta, evidence, modes, failed)

@@ -29,6 +29,7 @@ _RUNNING = "squares", "residuals", "agreement", "peak"
 # The filter counts half once its displacements are this far from the sensors', over so many
 # periods. The integration's own error is up to a third of that.
 _AGREEMENT, _TRIAL = 0.4, 5.0
+_INTEGRATION_ERROR = 0.05  # of the motion, at the first mode, with no sample lost
 _MEMORY = 1.0  # periods, of the motion's size
 _DISPLACEMENT, _ACCELERATION, _DRIFT = map(
     FLOOR_FIELDS.index, ("displacement", "acceleration", "drift")
@@ -56,8 +57,11 @@ class ShakingEstimates:
 
         The filter alone can tell apart more modes than there are sensors. That matters for the
         accelerations, so it keeps them for as long as its displacements agree with the sensors'.
+        It also bridges clipped samples better, so it gives all the motion while many are lost.
         """
-        own, own_variances = self.run(samples, integrator)
+        tables = integrator.run(samples, keep=True)
+        own, own_variances = self._rows(samples, tables, integrator)
+        lost = tables[:, LOST_VARIANCE].sum(axis=1)
         rate, done = 1 / (_TRIAL * self.model.period), 0
         sensed = abs(self.model.rows).any(axis=0) & self._sways
 
@@ -68,14 +72,14 @@ class ShakingEstimates:
             other = (
                 (values - own[part]) ** 2 * (self._loads[1] > 0) * (not self.model.ground_measured)
             )
-            _blend(own[part], sensed, rate, self._agreement, values)
+            _blend(own[part], lost[part], sensed, rate, self._agreement, values)
             variances[:] = own_variances[part] + other
 
         return amend
 
-    def run(self, samples: Array, integrator: Integrator) -> tuple[Array, Array]:
+    def _rows(self, samples: Array, tables: Array, integrator: Integrator) -> tuple[Array, Array]:
         """Values and variances, each (samples, table width)."""
-        model, tables = self.model, integrator.run(samples, keep=True)
+        model = self.model
         # A displacement sensor may be slow, and what it last added is kept.
         live = (tables[:, COUNT] > 0) & (
             model.static | (tables[:, ABSENT] <= integrator.longest_hold)
@@ -144,8 +148,13 @@ class ShakingEstimates:
 
 
 @compiled
-def _blend(own: Array, sensed: Array, rate: float, agreement: Array, filtered: Array) -> None:
-    """Overwrite the `filtered` rows with the sensors' `own`, but for a share of acceleration."""
+def _blend(
+    own: Array, lost: Array, sensed: Array, rate: float, agreement: Array, filtered: Array
+) -> None:
+    """Overwrite the `filtered` rows with the sensors' `own`, but for the filter's shares.
+
+    `lost` (samples,) is the variance that missing samples have left in the integrals.
+    """
     dofs = len(sensed)
     for k in range(len(own)):
         error = motion = 0.0
@@ -156,8 +165,10 @@ def _blend(own: Array, sensed: Array, rate: float, agreement: Array, filtered: A
         agreement[0] += rate * (error - agreement[0])
         agreement[1] += rate * (motion - agreement[1])
         share = 1 / (1 + min(agreement[0] / (_AGREEMENT**2 * agreement[1] + 1e-300), 1e6) ** 2)
+        bridged = lost[k] / (lost[k] + _INTEGRATION_ERROR**2 * agreement[1] + 1e-300)
         for j in range(own.shape[1]):
-            kept = share if j // dofs == _ACCELERATION else 0.0
+            kept = bridged if _DISPLACEMENT <= j // dofs <= _DRIFT else 0.0
+            kept = max(kept, share) if j // dofs == _ACCELERATION else kept
             filtered[k, j] = own[k, j] + kept * (filtered[k, j] - own[k, j])
 
 

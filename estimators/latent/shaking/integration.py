@@ -146,13 +146,15 @@ def _integrate(
                 own = abs(table[READING, i]) * (table[ABSENT, i] > 0)
                 table[LOST, i] += step * (own - corner * table[LOST, i]) / 2
                 table[LOST_GROUND, i] += step * (held - raised[1, i] * table[LOST_GROUND, i]) / 2
-                table[LOST_VARIANCE, i] = (table[LOST, i] / corner) ** 2
-                table[LOST_VARIANCE, i] += (table[LOST_GROUND, i] / raised[1, i]) ** 2
+                lost = (table[LOST, i] / corner) ** 2 + (table[LOST_GROUND, i] / raised[1, i]) ** 2
+                # Held samples have also moved the running mean, which is the slowest to recover.
+                fading = 1 - 2 * _OFFSET_CORNER * corners[i] * step
+                table[LOST_VARIANCE, i] = max(lost, fading * table[LOST_VARIANCE, i])
             elif orders[i] == 1:
                 table[VELOCITY, i], x = table[READING, i], x * (1 - corner * step)
             table[DISPLACEMENT, i] = x + step * (velocity + table[VELOCITY, i]) / 2
             # Numbers this small would soon be denormal, on which arithmetic is very slow.
-            for row in range(POWER, LOST_VARIANCE):
+            for row in range(POWER, len(ROWS)):
                 table[row, i] *= abs(table[row, i]) > 1e-100
         if len(tables):
             tables[k] = table
