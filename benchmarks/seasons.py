@@ -79,7 +79,8 @@ class Weather:
 
         def spells(std: float, time: float) -> Array:
             noise = np.r_[0, rng.normal(size=len(day) - 1)]
-            return lagged(noise, time) * std * np.sqrt(2 * time * DAY / PERIOD)
+            scaled: Array = lagged(noise, time) * std * np.sqrt(2 * time * DAY / PERIOD)
+            return scaled
 
         air = 11 + 10 * np.sin(2 * np.pi * (day / 365 + rng.uniform())) + spells(4, 3)
         air += 4 * np.sin(2 * np.pi * (day - 0.35))

@@ -170,8 +170,10 @@ class DamageMonitor:
 
     def _test(self, time: float) -> float:
         clock, normal = self.clock, self.normal
-        known = (w.settled and w.information > _BASELINE_STD**-2 for w in normal.watched)
-        if clock.since is None and not any(known):
+        known = [w.settled and w.information > _BASELINE_STD**-2 for w in normal.watched]
+        # From earthquakes alone a higher mode can seem better known than the first, and is not.
+        enough = known[int(normal.hertz.argmin())] if clock.shaken_baseline else any(known)
+        if clock.since is None and not enough:
             return 0.0
         if (patterns := self._patterns()) is None:
             return 0.0
