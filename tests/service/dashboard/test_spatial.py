@@ -34,14 +34,14 @@ def test_the_dashboard_shows_each_direction_and_the_tracked_modes(page, client):
     site = Site(client, spatial.outline(), truth=spatial.truth()).send(2)
     page.set_viewport_size({"width": 1400, "height": 3000})
     site.show(page)
-    expect(page.locator(".notices")).to_contain_text("No result can be used yet")
-    expect(page.locator(".notices")).to_contain_text("The masses are assumed")
+    expect(page.get_by_role("status")).to_contain_text("No result can be used yet")
+    expect(page.get_by_role("status")).to_contain_text("The masses are assumed")
     expect(tile(page, "Total load, x (dynamic)")).to_contain_text("No model yet")
     site.send(60)
     assert_shows_modes(page, site.get("modes")["modes"])
 
     page.get_by_role("button", name="10 min").click()
-    expect(page.locator(".notices")).to_contain_text("Showing the past")
+    expect(page.get_by_role("status")).to_contain_text("Showing the past")
     stored = site.get("history", fields="base_shear,storey_shear,corner_drift")
     choose(page, "Along y")
     shear = np.array(stored["storey_shear"])[:, 0, 1]

@@ -27,11 +27,12 @@ def test_a_list_that_is_empty_or_cut_off_says_so(page, client):
     cells = page.locator("tbody td")
     ago = re.compile(" ago$")
     expect(cells).to_have_text(
-        ["listed", "None", "Live", ago, "Not converged", "Not observed", "3"]
+        ["listed", "None", "Live", ago, "Not converged", "Not observed", "3", "None"]
     )
     page.context.set_offline(True)
     expect(page.get_by_role("status")).to_contain_text("This list is not current")
     expect(cells).to_contain_text(["Unknown", "Disconnected", "UTC"])
+    expect(cells.last).to_have_text("Unknown")
 
 
 def test_it_says_what_cannot_be_trusted(page, client):

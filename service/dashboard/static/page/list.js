@@ -70,11 +70,12 @@ function row(building, current) {
     building.converged ? "Converged" : "Not converged",
     { true: "Observed", false: "Not observed" }[received && building.static_observed] ?? "–",
     count(building.floors),
-    element("div.row", {}, current && building.shaking && badge("warning", "Shaking"), latestEvent(building)),
+    element("div.row", {}, current && building.shaking && badge("warning", "Shaking"), latestEvent(building, current)),
   ];
 }
 
-function latestEvent({ id, shaking, latest_event: event }) {
+function latestEvent({ id, shaking, latest_event: event }, current) {
+  if (!event && !current) return element("span.none", {}, "Unknown");
   if (!event) return !shaking && element("span.none", {}, "None");
   return [element("a", { href: eventLink(id, event) }, badge(...verdictOf(event))), caption(moment(event.start))];
 }
