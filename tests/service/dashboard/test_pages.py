@@ -91,6 +91,15 @@ def test_charts_show_the_services_numbers_with_units_and_bands(page, damaged):
     assert max(trace(page, "Floor motion", "Estimate")["y"]) == pytest.approx(expected)
 
 
+def test_the_watchs_first_wide_band_does_not_flatten_a_loss(page, damaged):
+    damaged.show(page)
+    label = "Frequency beside the normal"
+    wait_until(lambda: len(trace(page, label, "Measured")["y"]) > 1)
+    measured = trace(page, label, "Measured")["y"]
+    low, high = chart(page, label).evaluate("(node) => node.layout.yaxis.range")
+    assert 0.5 * min(measured) < low < min(measured) < max(measured) < high < 1.5 * max(measured)
+
+
 def test_the_elevation_sways_as_samples_arrive_and_the_page_says_when_they_stop(page, client):
     alarms = {"comfort": None, "silence": 3}
     site = Site(client, frame("swaying", alarms=alarms), ago=5)

@@ -51,7 +51,7 @@ function level(name, axis, values, color, dash) {
 }
 
 /** Keep an axis near these lists of values: within a share of their span, and `extra`. */
-function within(lists, unit, share, extra = 0) {
+export function within(lists, unit, share, extra = 0) {
   const { low: [low], high: [high] } = extremes(...lists);
   const margin = share * (high - low) + extra;
   const [clipmin, clipmax] = scaled([low - margin, high + margin], unit);

@@ -1,7 +1,7 @@
 // Figures of the stiffness watch: one mode beside what is normal, and the evidence for a loss.
 
 import { Z95, known } from "../format.js";
-import { timeAxis } from "./series.js";
+import { timeAxis, within } from "./series.js";
 import { band, hover, interval, line } from "./traces.js";
 
 const dots = (name, x, y, marker, more) => ({ type: "scatter", mode: "markers", name, x, y, marker, ...more });
@@ -22,7 +22,12 @@ export function controlChart(colours, { rows, alarms }) {
   const { place, axis } = timeAxis(rows[0]?.time, rows.length > 1 ? rows.at(-1).time : rows[0]?.time + 60);
   const [x, tip] = [column(rows, "time").map(place), hover("%{x}<br>%{y:.4~r} Hz")];
   const baseline = column(rows, "baseline");
-  const within = alarms.filter((time) => time >= rows[0]?.time && time <= rows.at(-1).time);
+  // The band before a baseline is learned would flatten all that follows, so it may run off the chart.
+  const stds = column(rows, "std").filter(known).sort((a, b) => a - b);
+  const values = [baseline, column(rows, "frequency"), column(rows, "compensated")];
+  const autorangeoptions = within(values, { size: 1 }, 0.1, 2 * Z95 * (stds[stds.length >> 1] ?? 0));
+  if (autorangeoptions.clipmin < 0) autorangeoptions.clipmin = 0;
+  const marked = alarms.filter((time) => time >= rows[0]?.time && time <= rows.at(-1).time);
   return {
     data: [
       band("95% if sound", x, interval(baseline, column(rows, "std")), colours.band),
@@ -32,8 +37,8 @@ export function controlChart(colours, { rows, alarms }) {
     ],
     layout: {
       xaxis: { ...axis, nticks: 5 },
-      yaxis: { title: "Frequency (Hz)" },
-      shapes: within.map(place).map((at) => ({ type: "line", yref: "paper", x0: at, x1: at, y0: 0, y1: 1, line: { color: colours.alarm, width: 1.5 } })),
+      yaxis: { title: "Frequency (Hz)", autorangeoptions },
+      shapes: marked.map(place).map((at) => ({ type: "line", yref: "paper", x0: at, x1: at, y0: 0, y1: 1, line: { color: colours.alarm, width: 1.5 } })),
       empty: "No mode has been compared yet",
     },
   };
