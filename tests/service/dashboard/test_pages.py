@@ -100,6 +100,15 @@ def test_the_watchs_first_wide_band_does_not_flatten_a_loss(page, damaged):
     assert 0.5 * min(measured) < low < min(measured) < max(measured) < high < 1.5 * max(measured)
 
 
+def test_a_loss_that_the_model_found_first_still_shows_its_evidence(page, damaged):
+    (alarm,) = damaged.get("alarms")["alarms"]
+    assert not alarm.get("evidence")
+    damaged.show(page)
+    expect(region(page, "Evidence for the loss")).to_contain_text("standard deviations")
+    probability = trace(page, "Place of the loss", "Probability")["x"]
+    assert np.argmax(probability) == 0
+
+
 def test_the_elevation_sways_as_samples_arrive_and_the_page_says_when_they_stop(page, client):
     alarms = {"comfort": None, "silence": 3}
     site = Site(client, frame("swaying", alarms=alarms), ago=5)

@@ -32,6 +32,12 @@ function reach(watch) {
   return `Watched since ${moment(watch.since)}. ${settling}${losses.length ? `The smallest sudden loss that a day would show is ${listed}.` : ""}`;
 }
 
+/** An alarm that the model raised has no evidence. The first loss in the tracked modes is the same one. */
+function withEvidence(alarm, watch) {
+  if (alarm.evidence || alarm.cleared !== null) return alarm;
+  return { ...alarm, evidence: watch?.losses.find((loss) => loss.evidence)?.evidence };
+}
+
 export function watchCards(building, chartOptions, redraw) {
   const labels = ["Frequency beside the normal", "Frequency against temperature", "Change of each mode", "Place of the loss"];
   const [control, thermal, changes, places] = labels.map((label) => new Chart(label, { ...chartOptions, tall: true }));
@@ -47,7 +53,7 @@ export function watchCards(building, chartOptions, redraw) {
 
   function update({ view, status, alarms }) {
     const losses = alarms.filter(({ kind }) => kind === "stiffness");
-    const explained = losses.filter((each) => each.evidence).toSorted((a, b) => b.time - a.time);
+    const explained = losses.map((each) => withEvidence(each, status.watch)).filter((each) => each.evidence).toSorted((a, b) => b.time - a.time);
     const chosen = explained[offer(alarm, explained.map(({ id, time }) => [id, moment(time)]))];
     const modes = watchedModes(view.modes);
     const [shown] = modes[offer(mode, modes.map(([id, hertz]) => [id, `${number(hertz)} Hz`]))] ?? [];
@@ -57,9 +63,9 @@ export function watchCards(building, chartOptions, redraw) {
     fill(note, "Compensated for weather, amplitude and the week. ", reach(status.watch));
     for (const node of evidence) node.hidden = !chosen;
     if (!chosen) return;
-    changes.show([chosen.id], (colours) => modeChanges(colours, chosen.evidence));
-    places.show([chosen.id], (colours) => storeyProbabilities(colours, chosen.evidence));
-    fill(why, `When the alarm was raised, the modes had differed since about ${moment(chosen.evidence.onset)}, by ${number(chosen.evidence.score, 2)} standard deviations in all.`);
+    changes.show([chosen.id, chosen.evidence.score], (colours) => modeChanges(colours, chosen.evidence));
+    places.show([chosen.id, chosen.evidence.score], (colours) => storeyProbabilities(colours, chosen.evidence));
+    fill(why, `In this evidence the modes differ since about ${moment(chosen.evidence.onset)}, by ${number(chosen.evidence.score, 2)} standard deviations in all.`);
     const now = chosen.cleared === null && status.watch?.losses.find((loss) => loss.evidence?.onset === chosen.evidence.onset);
     const storeys = now && (now.storey ? `storey ${now.storey}` : `storeys ${now.storeys.join(" to ")}`);
     fill(where, sentence(chosen.message), now && ` The latest estimate is ${percent(now.value)} in ${storeys}.`);
