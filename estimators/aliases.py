@@ -127,6 +127,8 @@ ALIASES = {
     "service.store.buildings:BacklogFullError": "service.store.inbox:BacklogFullError",
     "service.store.buildings:OutdatedError": "service.store.inbox:OutdatedError",
     "service.store.dump:Row": "service.store.snapshot:Row",
+    "service.store.history:next_page_length": "service.store.pages:next_page_length",
+    "service.store.entries:samples_of": "service.store.samples:samples_of",
     "service.store.keys:FRAMES_BELL": "service.store.keys:FRAMES_CHANNEL",
     "service.store.keys:RESULTS_BELL": "service.store.keys:RESULTS_CHANNEL",
     "service.store.keys:ROSTER_BELL": "service.store.keys:ROSTER_CHANNEL",

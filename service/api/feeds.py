@@ -20,7 +20,8 @@ from service.api.views import Rows, View
 from service.runtime.tasks import spawn
 from service.store import Store, UnavailableError, entries
 from service.store.codec import to_json
-from service.store.entries import Cursor, Entry, next_page_length
+from service.store.entries import Cursor, Entry
+from service.store.pages import SHORTEST_PAGE, next_page_length
 
 _KEPT_BYTES = 1 << 20
 _KEPT_VIEWS = 32
@@ -49,7 +50,7 @@ class Feed:
         self.task = spawn(self._follow())
 
     async def _follow(self) -> None:
-        most = 8
+        most = SHORTEST_PAGE
         try:
             while not self.ended:
                 self.notified.clear()
@@ -106,7 +107,7 @@ class Subscription:
 
     async def messages(self, feed: Feed) -> AsyncIterator[str]:
         """Never ends, but by raising Problem."""
-        most = 8
+        most = SHORTEST_PAGE
         while True:
             if feed.ended:
                 raise feed.ended

@@ -6,18 +6,19 @@ A file is named by the cursors of its first and last entry.
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from functools import partial
 
 from service.archive.files import MissingFileError
 from service.archive.layout import BuildingFiles, day_of
 from service.store import retention
-from service.store.entries import SAMPLES, Cursor, Entry, Samples, next_page_length
+from service.store.entries import SAMPLES, Cursor, Entry, Samples
 from service.store.filters import Filters
 from service.store.keys import keys_of
 from service.store.moved import Moved
+from service.store.pages import pages
 
 TABLE = "captures"
 
-_FIRST_PAGE = 8
 _QUIET_SECONDS = 2 * retention.CAPTURE_SECONDS  # a new alarm reaches back half as far
 _FILE_VALUES = 500_000  # a minute of ten floors at 100 Hz, and 4 MB in memory
 
@@ -28,18 +29,14 @@ class Captured:
 
     async def entries(self, building_id: str, after: Cursor) -> AsyncIterator[Entry]:
         """Those with samples, up to the newest."""
-        most = _FIRST_PAGE
-        while True:
-            page = await self._page(building_id, after, most)
+        async for page in pages(partial(self._page, building_id), after):
             # The oldest leave first, so the archive is needed only up to what Redis still has.
             async for entry in self._archived(building_id, after, page[0].cursor if page else None):
                 yield entry
             for entry in page:
                 if entry.kind == SAMPLES:
                     yield entry
-            if len(page) < most:
-                return
-            after, most = page[-1].cursor, next_page_length(page)
+                after = entry.cursor
 
     async def move(self, files: BuildingFiles, latest: float) -> bool:
         """Returns whether there were any."""
@@ -55,8 +52,8 @@ class Captured:
 
         None while more may join them, so that a worker that stalled writes the same file.
         """
-        batch, values, after, most = list[Entry](), 0, Cursor(0, 0), _FIRST_PAGE
-        while page := await self._page(building_id, after, most):
+        batch, values, after = list[Entry](), 0, Cursor(0, 0)
+        async for page in pages(partial(self._page, building_id), after):
             for entry in page:
                 follows = entry.cursor.sequence == after.sequence + 1
                 if batch and not (follows and _day(entry.cursor) == _day(after)):
@@ -67,7 +64,6 @@ class Captured:
                     values += entry.samples.values.size + entry.samples.frames.size
                 if values >= _FILE_VALUES:
                     return batch
-            most = next_page_length(page)
         return batch if after.milliseconds / 1000 < latest - _QUIET_SECONDS else []
 
     async def _page(self, building_id: str, after: Cursor, most: int) -> list[Entry]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,9 +31,6 @@ PARAMETERS = b"parameters"
 MODES = b"modes"
 ALARM = b"alarm"
 EVENT = b"event"
-
-_PAGE_BYTES = 1 << 20
-_SHORTEST_PAGE, _LONGEST_PAGE = 8, 128
 
 
 class Cursor(NamedTuple):
@@ -95,12 +91,6 @@ class Entry:
         if self.kind == PARAMETERS:
             return parameter_fields(self.payload)
         return dict(orjson.loads(self.payload))
-
-
-def next_page_length(page: Sequence[Entry]) -> int:
-    """How many entries like these to read at once."""
-    largest = max(len(entry.payload) for entry in page)
-    return min(max(_PAGE_BYTES // max(largest, 1), _SHORTEST_PAGE), _LONGEST_PAGE)
 
 
 def pack_massing(massing: Massing) -> tuple[str, bytes]:

@@ -8,14 +8,14 @@ from estimators.derived import Massing
 from service.store import entries
 from service.store.codec import unpack
 from service.store.database import Database
-from service.store.entries import Cursor, Entry, Samples, next_page_length
+from service.store.entries import Cursor, Entry, Samples
 from service.store.filters import Filters
 from service.store.keys import keys_of
 from service.store.long_term import MODES, PARAMETERS, STATISTICS, LongTerm, Series
 from service.store.long_term import Row as Row
+from service.store.pages import SHORTEST_PAGE, pages
 from service.store.scores import scored_pages
 
-_FIRST_PAGE = 8
 _KEPT_MASSINGS = 256
 
 
@@ -24,20 +24,15 @@ class History:
         self._database, self._filters, self._long_term = database, filters, long_term
         self._massings: dict[str, Massing] = {}  # a name's content never changes
 
-    async def page(self, building_id: str, after: Cursor, most: int = _FIRST_PAGE) -> list[Entry]:
+    async def page(self, building_id: str, after: Cursor, most: int = SHORTEST_PAGE) -> list[Entry]:
         key = keys_of(building_id).results
         return await self._filters.read(building_id, "XRANGE", key, f"({after}", "+", "COUNT", most)
 
     async def entries(self, building_id: str, after: Cursor) -> AsyncIterator[Entry]:
         """Up to the newest, a bounded page at a time."""
-        most = _FIRST_PAGE
-        while True:
-            page = await self.page(building_id, after, most)
+        async for page in pages(partial(self.page, building_id), after):
             for entry in page:
                 yield entry
-            if len(page) < most:
-                return
-            after, most = page[-1].cursor, next_page_length(page)
 
     async def latest_samples(self, building_id: str, until: Cursor | str) -> Samples | None:
         """The last entry with estimates, at or before a cursor."""
@@ -47,7 +42,7 @@ class History:
             for entry in page:
                 if entry.kind == entries.SAMPLES and len(entry.samples.time):
                     return entry.samples
-            end, most = f"({entry.cursor}", _FIRST_PAGE
+            end, most = f"({entry.cursor}", SHORTEST_PAGE
         return None
 
     async def massing(self, building_id: str, samples: Samples) -> Massing | None:

@@ -18,12 +18,11 @@ from typing import NamedTuple
 
 from service.store import entries, keys, scripts
 from service.store.database import Argument, Database
-from service.store.entries import Cursor, Entry, next_page_length
+from service.store.entries import Cursor, Entry
 from service.store.keys import keys_of
+from service.store.pages import pages
 from service.store.pubsub import PubSub
 from service.store.scripts import Script
-
-_FIRST_PAGE = 8
 
 
 class OutdatedError(Exception):
@@ -88,11 +87,10 @@ class Inbox:
     async def between(
         self, building_id: str, after: Cursor, until: Cursor | str = "+"
     ) -> AsyncIterator[Entry]:
-        most = _FIRST_PAGE
-        while after != until and (page := await self.page(building_id, after, most, until)):
-            for entry in page:
-                yield entry
-            after, most = page[-1].cursor, next_page_length(page)
+        if after != until:
+            async for page in pages(partial(self.page, building_id, until=until), after):
+                for entry in page:
+                    yield entry
 
     async def marks(self, building_id: str) -> Marks | None:
         """None if there is no such building."""

@@ -33,8 +33,8 @@ class ResultStream:
         self._fresh.clear()
         self._fresh_bytes = 0
 
-    def trim(self, moment: float) -> Cursor:
-        """Drop what lies before this time, unless it is fresh. Returns where the rest begins."""
+    def trim(self, moment: float) -> None:
+        """Drop what lies before this time, unless it is fresh."""
         expired = time.monotonic() - retention.GRACE_SECONDS
         while self._fresh and (
             self._fresh[0][0] < expired or self._fresh_bytes > self._settings.history_bytes
@@ -44,4 +44,3 @@ class ResultStream:
         if self._fresh:
             oldest = min(oldest, self._fresh[0][1])
         self._writes.add("XTRIM", self._writes.keys.results, "MINID", str(oldest))
-        return oldest

@@ -105,6 +105,12 @@ def pack_samples(
             yield samples.to_bytes(), latest
 
 
+def samples_of(results: Results, sensors: list[str], dtype: type) -> Iterator[Samples]:
+    """The same pieces, as tables."""
+    pieces = pack_samples(results, sensors, dtype, None, lambda *_: None)
+    return (Samples.from_bytes(payload) for payload, _ in pieces)
+
+
 def _sources(blocks: Sequence[Block]) -> deque[SteadyRun | int]:
     """What gave the rows: runs, and counts of the rows that have none."""
     sources = deque[SteadyRun | int]()

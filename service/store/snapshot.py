@@ -15,10 +15,11 @@ import orjson
 from service.store import scripts
 from service.store.codec import to_json
 from service.store.database import Database
-from service.store.entries import Entry, next_page_length
+from service.store.entries import Cursor, Entry
 from service.store.events import INDEX, listings
 from service.store.keys import BuildingKeys, keys_of
 from service.store.ledger import Ledger
+from service.store.pages import pages
 from service.store.scores import scored_pages
 
 Row = tuple[bytes, ...]
@@ -90,13 +91,14 @@ class Snapshot:
             yield part
 
     async def _stream(self, name: str, last: str) -> AsyncIterator[Part]:
-        key, first, most = self._keys[name], "-", 1
-        while replies := await self._database.call("XRANGE", key, first, last, "COUNT", most):
-            page = [Entry.from_reply(reply) for reply in replies]
-            yield Part(name, STREAM, [(str(e.cursor).encode(), e.kind, e.payload) for e in page])
-            if len(page) < most:  # a busy inbox would never be found empty
-                return
-            first, most = f"({page[-1].cursor}", next_page_length(page)
+        async def read(after: Cursor, most: int) -> list[Entry]:
+            span = f"({after}", last, "COUNT", most
+            return list(map(Entry.from_reply, await self._database.call("XRANGE", key, *span)))
+
+        key = self._keys[name]
+        async for page in pages(read, Cursor(0, 0)):
+            if rows := [(str(entry.cursor).encode(), entry.kind, entry.payload) for entry in page]:
+                yield Part(name, STREAM, rows)
 
     async def _scored(self, name: str, highest: bytes | None) -> AsyncIterator[Part]:
         if highest is not None:

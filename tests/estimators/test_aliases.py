@@ -20,10 +20,6 @@ from tests.support.streams import building
 
 NAMES = json.loads(Path(__file__).with_name("released_names.json").read_text())
 SIGNATURES = json.loads(Path(__file__).with_name("released_signatures.json").read_text())
-# Internals that were designed away, so that nothing is left for the name to stand for.
-REMOVED = {
-    "service.store.entries:samples_of": "results are no longer stored as tables of estimates",
-}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has moved to :DeprecationWarning")
 
@@ -47,7 +43,7 @@ def test_every_released_name_keeps_its_import_path():
         for name in names
         if not hasattr(modules[module], name)
     }
-    assert lost == REMOVED.keys()
+    assert not lost
 
 
 def test_every_released_call_still_fits():
