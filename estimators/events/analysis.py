@@ -78,7 +78,9 @@ def analyse(
         frequencies = abs(poles) / (2 * np.pi)
         try:
             spectra = Spectra.of(channels, poles[np.isfinite(poles)].tolist())
-            motion = reconstruct(channels, spectra, family, frequencies, drifts, dynamics.heights)
+            motion = reconstruct(
+                channels, spectra, family, frequencies, drifts, dynamics.heights, lead - cut
+            )
         except (np.linalg.LinAlgError, ValueError) as error:
             return _noted(event, f"No model could be fitted ({error}); the drifts are unknown.")
     event = with_peaks(event, channels, motion, dynamics, drifts, limits)

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.arrays import Array, drift_matrix
 from estimators.events.channels import Channels
 from estimators.events.hysteresis import fit_chain
-from estimators.events.integration import Spectra, choose_corner
+from estimators.events.integration import Spectra, choose_corner, strong_motion
 from estimators.events.least_squares import Posterior
 from estimators.events.linear import LinearModel, ModelFamily
 from estimators.events.smoother import Smoother
@@ -17,6 +17,9 @@ from estimators.geometry import ground_influence
 
 _LEAST_YIELD_DRIFT = 0.001  # ratio; below the lowest of all the Hazus thresholds
 _ELASTIC_MISFIT = 0.05  # a linear model that comes this near leaves nothing to explain
+_GUST_FACTOR = 2.0  # by which the rms motion in wind differs between spans of some seconds
+_GROUND_GROWTH = 10.0  # of its rms; the lead-in then holds under 1% of the power of the shaking
+_AMBIENT_PERIODS = 2  # of the first mode, at least, to judge that motion by
 _CLOSE_FIT = 0.1  # a misfit
 # The std of a drift that no sensor isolates, as a share: the first times the root of a linear
 # model's misfit, and the second times a chain's misfit. Both are set so that the bands hold on
@@ -47,10 +50,12 @@ def reconstruct(
     frequencies: Array,
     drifts: Array,
     heights: Array,
+    lead_in: int = 0,
 ) -> Motion:
     """`drifts`, (quantities, dofs), are the storey drifts wanted. The first dofs are the axes'.
 
-    `frequencies`, (axes,), are the first ones during the event in Hz, or NaN.
+    `frequencies`, (axes,), are the first ones during the event in Hz, or NaN. `lead_in` is the
+    number of samples before the shaking.
     """
     omega, known = spectra.omega, channels.referenced
     first = float(family.model(family.tuned(family.centre, frequencies)).natural[0] / (2 * np.pi))
@@ -85,7 +90,8 @@ def reconstruct(
     variance += (relative_std * unseen * _typical(peaks, family.floors, family.axes)) ** 2
 
     chains, log_std, weight = moved.copy(), np.zeros(len(peaks)), 0.0
-    if wrong > _ELASTIC_MISFIT:
+    unexplained = smoother.innovation(linear)[:, known] * spectra.high_pass(first / 3)[:, None]
+    if wrong > _ELASTIC_MISFIT and not _is_ambient(spectra, unexplained, lead_in, first):
         absolute = ground @ rigid.T - omega[:, None] ** 2 * moved
         stiffness = family.frame.storey_stiffness(fit.mean[: family.frame.size])[0]
         for axis in np.flatnonzero(channels.grounded):
@@ -143,6 +149,25 @@ def reconstruct(
         wrong if known.any() else None,
         weight > 0.5,
     )
+
+
+def _is_ambient(spectra: Spectra, unexplained: Array, lead_in: int, frequency: float) -> bool:
+    """Whether the motion that is `unexplained`, (bins, sensors), is as before the shaking.
+
+    It is then the wind's and the sensors' own, and yielding storeys cannot explain it either.
+    """
+    before = lead_in // 2  # the high-pass filter spreads the shaking into the rest
+    if before < _AMBIENT_PERIODS * spectra.rate / frequency or not unexplained.size:
+        return False
+    ground = spectra.history(spectra.ground)
+    strong = strong_motion(ground)
+
+    def growth(history: Array) -> float:
+        return float(np.sqrt(np.mean(history[strong] ** 2) / np.mean(history[:before] ** 2)))
+
+    # The lead-in may hold earlier shaking, with yielding of its own.
+    at_rest = growth(ground) > _GROUND_GROWTH
+    return at_rest and growth(spectra.history(unexplained)) < _GUST_FACTOR
 
 
 def _member_forces(family: ModelFamily, model: LinearModel, modal: Array) -> Array:

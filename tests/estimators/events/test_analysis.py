@@ -5,10 +5,10 @@ import pytest
 import scipy.signal
 
 from benchmarks.earthquakes import RATE, described, frame, outline, report, spline
-from estimators.events import EventSettings, analyse
+from estimators.events import EventSettings, analyse, motion
 from estimators.events.response_spectrum import response_spectrum
 from estimators.geometry import corners
-from estimators.simulation import Yielding, earthquake, simulate
+from estimators.simulation import Wind, Yielding, earthquake, simulate
 from estimators.spec import Setup
 from tests.estimators.events.shaken import SENSED, detect, error, peak_drifts, shaken, told
 
@@ -156,3 +156,19 @@ def test_imperial_county_shows_the_storey_that_failed(shared):
     assert event.peak_displacement[[0, -1]] == pytest.approx([0.089, 0.236], rel=0.04)
     assert event.frequency_lowest == pytest.approx(0.62, rel=0.15)
     assert (event.damage_state, event.inspect_first[0]) == ("moderate", 1)
+
+
+@pytest.mark.parametrize(("yielding", "peak", "fitted"), [(None, 1.5, False), (WEAK, 4.0, True)])
+def test_yielding_is_not_looked_for_in_what_the_wind_explains(yielding, peak, fitted, monkeypatch):
+    setup, calls = described(frame(1), SENSED, RATE), []
+    ground = earthquake(RATE, peak=peak, start=20, duration=15, seed=2)
+    record = simulate(setup, 70, Wind(speed=45), ground=ground, yielding=yielding, seed=1)
+    (shaking,) = detect(setup, record.samples)
+    fit = motion.fit_chain
+    monkeypatch.setattr(motion, "fit_chain", lambda *given: calls.append(given) or fit(*given))
+    event = analyse(setup, shaking)
+    assert bool(calls) == fitted
+    if not fitted:
+        monkeypatch.setattr(motion, "_GUST_FACTOR", 0)
+        assert error(event.peak_drift_ratio, analyse(setup, shaking).peak_drift_ratio) < 0.03
+        assert calls
