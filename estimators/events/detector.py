@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.chunks import Chunker
 from estimators.events import trigger as kernel
 from estimators.events.results import Shaking
 from estimators.events.settings import DEFAULT_TRIGGER
@@ -29,7 +30,7 @@ class EventDetector:
         self._lead, self._chunk = (max(round(seconds * rows), 16) for seconds in (LEAD_IN, _CHUNK))
         self._count = 0  # samples fed or skipped
         self._sealed: State = {}  # full chunks, oldest first, named for their first sample
-        self._recent, self._filled = np.zeros((self._chunk, self._width)), 0
+        self._chunker = Chunker(self._chunk, self._width)
 
     @property
     def count(self) -> int:
@@ -99,7 +100,7 @@ class EventDetector:
     def save(self) -> State:
         state: State = {"format": np.array(FORMAT), "count": np.array(self._count)}
         state |= nest("trigger", self._trigger.save())
-        return state | self._sealed | {"recent": self._recent[: self._filled].copy()}
+        return state | self._sealed | {"recent": self._chunker.open}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         try:
@@ -113,34 +114,30 @@ class EventDetector:
             raise StateError("the event detector's state is of other sensors")
         if len(recent) >= self._chunk:
             raise StateError("the event detector's state is of another sample rate")
-        self._count, self._filled = count, len(recent)
-        self._recent[: len(recent)] = recent
+        self._count = count
+        self._chunker.restore(recent)
         names = [f"chunk/{first}" for first in sorted(branch("chunk", state), key=int)]
         self._sealed = {name: state[name] for name in names}
 
     def _forget(self) -> None:
         self._trigger.reset()
-        self._sealed, self._filled = {}, 0
+        self._chunker.clear()
+        self._sealed = {}
 
     def _keep(self, samples: Array) -> None:
-        while len(samples):
-            room = self._chunk - self._filled
-            part, samples = samples[:room], samples[room:]
-            self._recent[self._filled : self._filled + len(part)] = part
-            self._filled, self._count = self._filled + len(part), self._count + len(part)
-            if self._filled == self._chunk:
-                self._sealed[f"chunk/{self._count - self._chunk}"] = self._recent.copy()
-                self._filled = 0
+        first, self._count = self._count - self._chunker.filled, self._count + len(samples)
+        for number, chunk in enumerate(self._chunker.add(samples)):
+            self._sealed[f"chunk/{first + number * self._chunk}"] = chunk
 
     def _drop_old(self) -> None:
         since = int(self._trigger.counts[kernel.SINCE_START])
         needed = self._lead + (since if self.shaking else min(since, self._trigger.quiet))
-        while (len(self._sealed) - 1) * self._chunk + self._filled >= needed:
+        while (len(self._sealed) - 1) * self._chunk + self._chunker.filled >= needed:
             del self._sealed[next(iter(self._sealed))]
 
     def _event(self, closed_by: str) -> Shaking:
         since = int(self._trigger.counts[kernel.SINCE_START])
-        samples = np.vstack([*self._sealed.values(), self._recent[: self._filled]])
+        samples = np.vstack([*self._sealed.values(), self._chunker.open])
         samples = samples[-(since + self._lead) :]
         end = self._count - int(self._trigger.counts[kernel.SINCE_ACTIVE])
         return Shaking(samples, self._count - len(samples), self._count - since, end, closed_by)

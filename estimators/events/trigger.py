@@ -112,6 +112,8 @@ def watch(
     """
     short, slow = min(1 / (_SHORT * rate), 0.5), min(1 / (_OFFSET * rate), 0.1)
     decay, settle = np.exp(-1 / (_PEAK_DECAY * rate)), max(_SETTLE * rate, 8)
+    recent = min(1 / (_RECENT * rate), 0.1)
+    fall, rise = min(1 / (_FALL * rate), 0.1), min(1 / (_RISE * rate), 0.1)
     for t in range(len(samples)):
         grounded, strong_at, risen_at, moving_at, live_at = False, 0, 0, 0, 0
         risen_twice = moving_twice = live_twice = False
@@ -135,7 +137,7 @@ def watch(
                 s[SWING] += max(short, mean) * (level - s[SWING])
                 # The change from sample to sample favours an earthquake's high frequencies.
                 s[POWER] += max(short, mean) * (change**2 - s[POWER])
-                s[RECENT] += max(min(1 / (_RECENT * rate), 0.1), mean) * (s[POWER] - s[RECENT])
+                s[RECENT] += max(recent, mean) * (s[POWER] - s[RECENT])
                 sudden = s[POWER] > _SUDDEN_RATIO * s[RECENT] and s[PEAK] > trigger / 4
                 # A record that has only just begun has no past to compare with.
                 sudden |= s[SEEN] < _RECENT * rate
@@ -146,8 +148,7 @@ def watch(
                     s[BACKGROUND] = s[POWER]
                     s[NOISE] += mean * (rough - s[NOISE])
                 elif not counts[OPEN]:
-                    span = _FALL if s[POWER] < s[BACKGROUND] else _RISE
-                    update_rate = max(min(1 / (span * rate), 0.1), mean)
+                    update_rate = max(fall if s[POWER] < s[BACKGROUND] else rise, mean)
                     capped = min(s[POWER], _RATIO * s[BACKGROUND] + (1e-4 * trigger) ** 2)
                     s[BACKGROUND] += update_rate * (capped - s[BACKGROUND])
                     s[NOISE] += update_rate * (min(rough, 3 * s[NOISE] + 1e-3 * trigger) - s[NOISE])

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.chunks import Chunker
 from estimators.jobs import Job, adoption_delay
 from estimators.modes.analysis import Analysis
 from estimators.modes.bands import FACTOR, Band
@@ -51,7 +52,7 @@ class ModeTracker:
                 rows = min(rows, max(4096, 2**15 // columns))
             self._bands.append(Band(step, columns, rows * (self._rate / step < 10 * highest)))
             step *= FACTOR
-        self._nothing = np.empty((0, self._sensors))
+        self._chunker = Chunker(_PIECE, self._sensors)
         self.phase = 0.0  # see `Estimator.phase`
         # Samples since the start or a long gap: now, at the latest analysis, and at the next.
         self._age = self._last = self._next = 0
@@ -80,7 +81,7 @@ class ModeTracker:
         self._tracks.suspend()
         self._latest: dict[int, Analysis] = {}
         self._pieces: list[Array] = []
-        self._open = self._nothing
+        self._chunker.clear()
         self.job: Job[Update] | None = None
         self._age, self._next = 0, next_due(0, self._rate)
         self.modes = Modes(max(self._count - 1, 0))
@@ -93,9 +94,9 @@ class ModeTracker:
             raise ValueError(f"{len(samples)} samples were given, but only {self.due} are due")
         self._count += len(samples)
         self._age += len(samples)
-        self._open = np.concatenate([self._open, samples])
-        if len(self._open) >= _PIECE:
-            self._seal()
+        if pieces := self._chunker.add(samples):
+            self._pieces += pieces
+            self._filter_full()
         if self.due:
             return None
         modes = self.adopt()
@@ -117,7 +118,7 @@ class ModeTracker:
             band.shorten(band.rows - first)
             if number in update.analyses:
                 band.analysed = band.rows
-        self._seal()
+        self._filter_full()
         delay = self._count - 1 - self.modes.sample
         return replace(self.modes, sightings=update.sightings, delay=delay)
 
@@ -144,15 +145,11 @@ class ModeTracker:
             known = tracks, self._latest, self._layout, self._floors
             self.job = Job(partial(update_modes, bands, chosen, *known, rate, count), due)
 
-    def _seal(self) -> None:
-        rest = self._open
-        while len(rest) >= _PIECE:
-            self._pieces.append(rest[:_PIECE].copy())
-            rest = rest[_PIECE:]
+    def _filter_full(self) -> None:
         while len(self._pieces) >= _PIECES and not self.job:
             self._filter(self._pieces[:_PIECES])
             del self._pieces[:_PIECES]
-        self._open, self._saved = rest.copy(), None
+        self._saved = None
 
     def _filter(self, pieces: list[Array]) -> None:
         rows = np.concatenate(pieces).take(self._layout.sensors, axis=1)
@@ -165,8 +162,9 @@ class ModeTracker:
         self._decimate(rows)
 
     def _flush(self) -> None:
-        self._filter([*self._pieces, self._open])
-        self._pieces, self._open = [], self._nothing
+        self._filter([*self._pieces, self._chunker.open])
+        self._pieces = []
+        self._chunker.clear()
 
     def _decimate(self, rows: Array) -> None:
         for band in self._bands:
@@ -192,7 +190,7 @@ class ModeTracker:
         clocks = pack_scalars(
             count=self._count, age=self._age, last=self._last, next=self._next, due=due
         )
-        return {**self._saved[1], prefix + "clocks": clocks, prefix + "open": self._open}
+        return {**self._saved[1], prefix + "clocks": clocks, prefix + "open": self._chunker.open}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         if "clocks" in state:
@@ -201,7 +199,7 @@ class ModeTracker:
             clocks = {name: int(state[name]) for name in ("count", "age", "next")}
         self._count, self._age, self._next = clocks["count"], clocks["age"], clocks["next"]
         self._last = clocks.get("last", 0)
-        self._open = state["open"]
+        self._chunker.restore(state["open"])
         self._layout = replace(self._layout, intervals=state["intervals"])
         pieces = sum(name.startswith("piece") for name in state)
         self._pieces = [state[f"piece{k}"] for k in range(pieces)]

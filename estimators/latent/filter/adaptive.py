@@ -92,13 +92,14 @@ class AdaptiveFilter:
         blocks, centred = [], samples
         relative = self._relative_variance + self.unconfirmed * _UNCONFIRMED**2
         unmodelled = self._terms.unmodelled if self._terms else None
+        as_filtered = not (amend or receivers or self.smoother.lag)
         while len(samples):
-            run = self.kalman.steady_run(samples, unmodelled, self._extra, relative)
+            run = as_filtered and self.kalman.steady_run(samples, unmodelled, self._extra, relative)
             rows = self.kalman.run(samples, receivers.table if receivers else None)
             samples, variances = samples[len(rows.values) :], rows.variances
             if unmodelled is not None and rows.innovations is not None:
                 kernels.add_products(rows.innovations, unmodelled, rows.values)
-            if run and not (len(samples) or amend or receivers or self.smoother.lag):
+            if run and not len(samples):
                 self.runs.append(run)
             kernels.widen(rows.values, variances, rows.scales, self._extra, relative)
             if amend:

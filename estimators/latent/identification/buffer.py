@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimators.arrays import Array
+from estimators.chunks import Chunker
 from estimators.state import State, StateCache
 
 _TAPS_PER_OUTPUT = 24  # flat to 0.4 of the new rate, and 80 dB down from 0.6
@@ -15,21 +16,22 @@ class SampleBuffer:
 
     def __init__(self, channels: int, decimation: int) -> None:
         self._decimation = decimation
-        self.chunk = max(128, 4 * decimation)  # samples taken in; a block may not cross its end
-        self._nothing = np.empty((0, channels))
+        self.chunk = max(128, 4 * decimation)  # samples taken in
+        self._nothing, self._chunker = np.empty((0, channels)), Chunker(self.chunk, channels)
         self.clear()
 
     def clear(self) -> None:
         self._sealed = StateCache({})  # numbered in order
         self._next = 0
-        self._open = self._tail = self._nothing
+        self._tail = self._nothing
+        self._chunker.clear()
 
     def append(self, samples: Array) -> None:
-        self._open = np.concatenate([self._open, samples])
-        if len(self._open) == self.chunk:
-            chunk = self._open if self._decimation == 1 else self._decimate()
-            self._sealed.add(str(self._next), chunk)
-            self._open, self._next = self._nothing, self._next + 1
+        for chunk in self._chunker.add(samples):
+            self._sealed.add(
+                str(self._next), self._decimate(chunk) if self._decimation > 1 else chunk
+            )
+            self._next += 1
 
     @property
     def chunks(self) -> list[Array]:
@@ -50,11 +52,11 @@ class SampleBuffer:
         self.drop(len(chunks) - self.chunks_in(keep))
         return np.concatenate([self._nothing, *chunks])
 
-    def _decimate(self) -> Array:
+    def _decimate(self, chunk: Array) -> Array:
         factor = self._decimation
         reach = _TAPS_PER_OUTPUT * factor
-        tail = self._tail if len(self._tail) else np.full((reach, self._open.shape[1]), np.nan)
-        raw = np.concatenate([tail, self._open])
+        tail = self._tail if len(self._tail) else np.full((reach, chunk.shape[1]), np.nan)
+        raw = np.concatenate([tail, chunk])
         self._tail = raw[-reach:].copy()
         missing = np.isnan(raw)
         for channel in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
@@ -71,10 +73,11 @@ class SampleBuffer:
 
     def save(self, prefix: str = "") -> State:
         sealed = self._sealed.named(prefix)
-        return {prefix + "open": self._open, prefix + "tail": self._tail, **sealed}
+        return {prefix + "open": self._chunker.open, prefix + "tail": self._tail, **sealed}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self._open, self._tail = state["open"], state["tail"]
+        self._tail = state["tail"]
+        self._chunker.restore(state["open"])
         numbers = sorted(int(name) for name in state if name.isdigit())
         self._sealed = StateCache({str(number): state[str(number)] for number in numbers})
         self._next = max(numbers, default=-1) + 1

@@ -1,6 +1,9 @@
 """One vector of parameters for structure, load and noise, and its prior."""
 
 import math
+import pickle
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -28,6 +31,7 @@ TOLERABLE_ERROR = 0.04  # relative: what a model may miss and still be said to f
 MULTIPATH_STD, MULTIPATH_SECONDS = 0.008, 30.0  # m, s
 _MISMATCH_OCTAVES = np.r_[-2:6, 7]  # the knots of its curve, from the first frequency
 _MAIN_MODES = 3  # of each axis
+_MOST_REMEMBERED_SIZE = 160  # parameters, whose prior takes 200 kB
 
 
 class Model:
@@ -112,9 +116,13 @@ class Model:
         mean[self.ground] = 0 if self.ground_measured else AT_REST
         self.prior = Gaussian(mean, scipy.linalg.block_diag(*priors))
 
-    def __reduce__(self) -> tuple[type["Model"], tuple[Setup, bool, float, bool]]:
+    def __reduce__(self) -> tuple[Callable[[bytes], "Model"], tuple[bytes]]:
         """Pickle only what it is built from, and none of its caches."""
-        return Model, (self.setup, self.identify, self.frequency, self.structure.bends)
+        return _remembered if self.size <= _MOST_REMEMBERED_SIZE else _built, (self._arguments,)
+
+    @cached_property
+    def _arguments(self) -> bytes:
+        return pickle.dumps((self.setup, self.identify, self.frequency, self.structure.bends))
 
     def is_vague(self, belief: Gaussian) -> bool:
         """Whether the resonances may be far from where it puts them."""
@@ -204,3 +212,13 @@ class Model:
         factor = self.loads.level_factor(theta[self.level], frequencies)
         level: Array = self.loads.typical_level(frequencies) * factor
         return level
+
+
+def _built(arguments: bytes) -> Model:
+    return Model(*pickle.loads(arguments))
+
+
+@lru_cache(maxsize=512)
+def _remembered(arguments: bytes) -> Model:
+    """A process for jobs gets the same ones again and again, and each takes a fifth of a fit."""
+    return _built(arguments)

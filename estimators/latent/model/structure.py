@@ -97,20 +97,21 @@ class StructureModel:
 
     def dynamics(self, theta: Array) -> Dynamics:
         """Corrections to single modes can leave close ones out of order."""
-        key = theta[: self.size].tobytes()
-        if key != self._latest[0]:
+        key, latest = theta[: self.size].tobytes(), self._latest  # read once: threads share it
+        if key != latest[0]:
             omega, shapes = self.stiffness.solve(theta[self._of_stiffness])
             omega = omega * self._stretch(theta, len(omega))
             damping = self.damping.matrix(theta[self.dampers], omega, shapes)
-            self._latest = key, replace(self.start, omega=omega, shapes=shapes, damping=damping)
-        return self._latest[1]
+            latest = key, replace(self.start, omega=omega, shapes=shapes, damping=damping)
+            self._latest = latest
+        return latest[1]
 
     def sensitivity(self, theta: Array, dynamics: Dynamics) -> Sensitivity:
         """`dynamics` may hold only the lowest modes, if the structure has storeys."""
-        key = theta[: self.size].tobytes(), dynamics.modes
-        if self._latest_terms is None or key != self._latest_terms[0]:
-            self._latest_terms = key, self._differentiate(theta, dynamics)
-        return self._latest_terms[1]
+        key, latest = (theta[: self.size].tobytes(), dynamics.modes), self._latest_terms
+        if latest is None or key != latest[0]:
+            self._latest_terms = latest = key, self._differentiate(theta, dynamics)
+        return latest[1]
 
     def _differentiate(self, theta: Array, dynamics: Dynamics) -> Sensitivity:
         family = self.stiffness.members(theta[self._of_stiffness], dynamics.shapes)

@@ -101,11 +101,15 @@ def _integrate(
     """`of_ground` and `of_lowest` are (sensors, sensors): what each reads of their motion."""
     count = len(orders)
     raised, extra_feedback = np.empty((2, count)), np.empty(count)
+    grounded = of_ground.any()
     for k in range(len(samples)):
+        recovering = False  # from lost samples. Otherwise most of the terms below are zero
         for i in range(count):
             value = samples[k, i]
+            recovering |= table[LOST, i] + table[LOST_GROUND, i] + table[LOST_VARIANCE, i] != 0
             if np.isnan(value):
                 table[ABSENT, i] += 1
+                recovering = True
                 if orders[i] and table[ABSENT, i] > longest_hold:
                     table[READING, i] = 0.0
                 continue
@@ -125,6 +129,9 @@ def _integrate(
             )
             table[LEAST_CHANGE, i] = min(table[CHANGE, i], least)
         for i in range(count):
+            if not recovering:
+                raised[0, i] = corners[i]
+                continue
             allowed = _LOST_SHARE * np.sqrt(table[POWER, i]) / omega**2 + 1e-300
             for m in range(2):
                 needed = min(table[LOST + m, i] / allowed, omega * _CORNER_WITHOUT_GROUND)
@@ -134,27 +141,38 @@ def _integrate(
         for i in range(count):
             corner, velocity, x = raised[0, i], table[VELOCITY, i], table[DISPLACEMENT, i]
             if orders[i] == 2:
-                relative, feedback, held = table[READING, i], -corner * (velocity + corner * x), 0.0
-                for j in range(count):
+                relative, feedback = table[READING, i], -corner * (velocity + corner * x)
+                for j in range(count * grounded):
                     relative -= of_ground[i, j] * table[READING, j]
-                    held += abs(of_ground[i, j] * table[READING, j]) * (table[ABSENT, j] > 0)
-                    feedback -= of_lowest[i, j] * extra_feedback[j]
+                if recovering:
+                    for j in range(count):
+                        feedback -= of_lowest[i, j] * extra_feedback[j]
+                    _note_losses(table, i, of_ground, raised, corners[i], step)
                 # The trapezoidal rule for the input, which then has no delay.
                 table[VELOCITY, i] += step * (feedback + (relative + table[RELATIVE, i]) / 2)
                 table[RELATIVE, i] = relative
                 table[POWER, i] += step * corners[i] * (relative**2 - table[POWER, i])
-                own = abs(table[READING, i]) * (table[ABSENT, i] > 0)
-                table[LOST, i] += step * (own - corner * table[LOST, i]) / 2
-                table[LOST_GROUND, i] += step * (held - raised[1, i] * table[LOST_GROUND, i]) / 2
-                lost = (table[LOST, i] / corner) ** 2 + (table[LOST_GROUND, i] / raised[1, i]) ** 2
-                # Held samples have also moved the running mean, which is the slowest to recover.
-                fading = 1 - 2 * _OFFSET_CORNER * corners[i] * step
-                table[LOST_VARIANCE, i] = max(lost, fading * table[LOST_VARIANCE, i])
             elif orders[i] == 1:
                 table[VELOCITY, i], x = table[READING, i], x * (1 - corner * step)
             table[DISPLACEMENT, i] = x + step * (velocity + table[VELOCITY, i]) / 2
             # Numbers this small would soon be denormal, on which arithmetic is very slow.
-            for row in range(POWER, len(ROWS)):
+            for row in range(POWER, len(ROWS) if recovering else LOST):
                 table[row, i] *= abs(table[row, i]) > 1e-100
         if len(tables):
             tables[k] = table
+
+
+@compiled
+def _note_losses(
+    table: Array, i: int, of_ground: Array, raised: Array, corner: float, step: float
+) -> None:
+    """Advance the errors that held samples leave in sensor i. `raised` is (2, sensors)."""
+    own, held = abs(table[READING, i]) * (table[ABSENT, i] > 0), 0.0
+    for j in range(len(of_ground)):
+        held += abs(of_ground[i, j] * table[READING, j]) * (table[ABSENT, j] > 0)
+    table[LOST, i] += step * (own - raised[0, i] * table[LOST, i]) / 2
+    table[LOST_GROUND, i] += step * (held - raised[1, i] * table[LOST_GROUND, i]) / 2
+    lost = (table[LOST, i] / raised[0, i]) ** 2 + (table[LOST_GROUND, i] / raised[1, i]) ** 2
+    # Held samples have also moved the running mean, which is the slowest to recover.
+    fading = 1 - 2 * _OFFSET_CORNER * corner * step
+    table[LOST_VARIANCE, i] = max(lost, fading * table[LOST_VARIANCE, i])

@@ -26,6 +26,7 @@ _PAIRS = 6  # of sensors, for each clock: the most coherent
 _DECISIVE = 40.0
 _EXPLAINED = 0.85  # the share of the phases' misfit that a delay must take away
 _LEAST_PHASE = 0.015  # rad at the first frequency; less does the loads no more harm than noise
+_REFINEMENT = np.linspace(-1, 1, 11)  # steps
 
 
 def find_delays(spectra: Spectra, groups: Sequence[Sequence[int]], frequency: float) -> Array:
@@ -38,23 +39,26 @@ def find_delays(spectra: Spectra, groups: Sequence[Sequence[int]], frequency: fl
         return delays
     cross = spectra.cross
     frequencies, counts, coherency = _joined(spectra.frequency, cross.counts, cross.matrices)
-    members = [np.flatnonzero(np.isin(cross.sensors, group)) for group in groups]
-    waiting = sorted((k for k, m in enumerate(members) if len(m)), key=lambda k: -len(members[k]))
+    places = {sensor: place for place, sensor in enumerate(cross.sensors.tolist())}
+    members = [sorted(places[s] for s in group if s in places) for group in groups]
+    waiting = sorted((k for k, m in enumerate(members) if m), key=lambda k: -len(members[k]))
     if len(waiting) < 2 or len(counts) < 4:
         return delays
     strength = -np.tensordot(counts, np.log1p(-(abs(coherency) ** 2)), 1)
     placed = [waiting.pop(0)]
     while waiting:
         known = np.concatenate([members[k] for k in placed])
-        group = max(waiting, key=lambda k: strength[np.ix_(members[k], known)].max())
-        own = members[group]
-        best = np.argsort(-strength[np.ix_(own, known)], axis=None, kind="stable")[:_PAIRS]
+        links = strength[:, known].max(axis=1).tolist()
+        group = max(waiting, key=lambda k: max(links[place] for place in members[k]))
+        own = np.array(members[group])
+        best = np.argsort(-strength[own[:, None], known], axis=None, kind="stable")[:_PAIRS]
         pairs = coherency[:, own[best // len(known)], known[best % len(known)]]
         # Most clocks agree with one that is placed already.
         delay = _delay(pairs, frequencies, counts, np.unique(delays[placed]), frequency)
-        rotation = np.exp(2j * np.pi * frequencies * delay)[:, None, None]
-        coherency[:, own] *= rotation
-        coherency[:, :, own] *= rotation.conj()
+        if delay:
+            rotation = np.exp(2j * np.pi * frequencies * delay)[:, None, None]
+            coherency[:, own] *= rotation
+            coherency[:, :, own] *= rotation.conj()
         delays[group] = delay
         placed.append(group)
         waiting.remove(group)
@@ -84,10 +88,12 @@ def _joined(frequencies: Array, counts: Array, matrices: Array) -> tuple[Array, 
 
 def _delay(pairs: Array, frequencies: Array, counts: Array, usual: Array, first: float) -> float:
     """From (bins, pairs) coherencies. One of the `usual` delays, unless another is decisive."""
+    by_pair = np.ascontiguousarray(pairs.T)[:, None]  # (pairs, 1, bins)
 
     def likelihood(delays: Array) -> Array:
-        rotations = np.exp(2j * np.pi * np.outer(delays, frequencies))[:, :, None]
-        found: Array = -np.log1p(-((pairs * rotations).real ** 2)).mean(axis=2) @ counts
+        angles = (2 * np.pi * delays)[:, None] * frequencies
+        real = by_pair.real * np.cos(angles) - by_pair.imag * np.sin(angles)
+        found: Array = np.log((1 - real**2).prod(axis=0)) @ counts / -len(real)
         return found
 
     # What a free phase in every bin would reach, less the half that each gains by chance.
@@ -104,16 +110,15 @@ def _delay(pairs: Array, frequencies: Array, counts: Array, usual: Array, first:
     open_to_doubt = (bound - penalty >= floor) | (shifts == 0)  # the rest cannot do better
     trials = kept + shifts[open_to_doubt]
     delay = trials[np.argmax(likelihood(trials) - penalty[open_to_doubt])]
+    least = _LEAST_PHASE / (2 * np.pi * first)
     for _ in range(3):
-        trials, step = delay + step * np.linspace(-1, 1, 11), step / 5
+        if abs(delay - kept) + 1.25 * step <= least:  # this and finer steps cannot go further
+            return kept
+        trials, step = delay + step * _REFINEMENT, step / 5
         delay = trials[likelihood(trials).argmax()]
     improvement = likelihood(np.array([delay]))[0] - floor
     significant = improvement > max(_DECISIVE, _EXPLAINED * (ceiling - floor))
-    return (
-        float(delay)
-        if significant and 2 * np.pi * first * abs(delay - kept) > _LEAST_PHASE
-        else kept
-    )
+    return float(delay) if significant and abs(delay - kept) > least else kept
 
 
 def _upper_bound(
@@ -128,7 +133,8 @@ def _upper_bound(
     side = math.isqrt(2 * reach) + 1
     most = -np.log1p(-(abs(pairs) ** 2)) * counts[:, None] / pairs.shape[1]
     amplitudes = (most * np.exp(2j * np.angle(pairs))).sum(axis=1)
-    rates, steps = 4j * np.pi * frequencies, step * np.arange(side)
-    coarse = np.exp(np.outer(centre - reach * step + side * steps, rates)) * amplitudes
-    sums = (coarse @ np.exp(np.outer(rates, steps))).real.ravel()[: 2 * reach + 1]
+    rates = 4j * np.pi * frequencies
+    fine, coarse = (np.vander(np.exp(rates * s), side, True) for s in (step, side * step))
+    first = amplitudes * np.exp(rates * (centre - reach * step))
+    sums = ((coarse.T * first) @ fine).real.ravel()[: 2 * reach + 1]
     return step * np.arange(-reach, reach + 1), (most.sum() + sums) / 2
