@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from estimators.jobs import Job
 from estimators.results import Spectra
 from service.building import Building
 from service.packets import Packet
-from service.pipeline.align import Aligner, Segment
+from service.pipeline.align import Aligner, Segment, joined
 from service.pipeline.align.storage import restore_aligner, save_aligner
 from service.pipeline.chain import Chain
 from service.pipeline.comfort import due_time
@@ -63,6 +63,25 @@ class Pipeline:
             self._run(self._aligner.push(motion, arrived), results)
         self._note_arrivals()
         return results
+
+    def push_all(self, packets: Iterable[tuple[Packet, float]]) -> Results:
+        """As `push` of each with its time of arrival, and much quicker where they simply follow."""
+        results, aligned = Results(), list[Segment]()
+        for packet, arrived in packets:
+            if not self._is_ordinary(packet, arrived):
+                self._estimate(joined(aligned), results)
+                results.extend(self.push(packet, arrived))
+                aligned = []
+                continue
+            segments = self._aligner.push(packet, arrived)
+            self._note_arrivals()
+            if self._aligner.resolution is None:
+                aligned += segments
+            else:  # resampling has begun, which the earlier rows must not know
+                self._estimate(joined(aligned), results)
+                self._run(segments, results)
+                aligned = []
+        return self._estimate(joined(aligned), results)
 
     @property
     def waiting(self) -> bool:
@@ -175,6 +194,11 @@ class Pipeline:
         return Results(alarms=self._chain.alarms.reset_baseline(self.time or 0.0))
 
     @property
+    def shaking(self) -> bool:
+        """Whether an earthquake is going on, or has not been reported."""
+        return self._chain.events.unreported
+
+    @property
     def estimator(self) -> Estimator:
         """To be read, not advanced."""
         return self._chain.estimator
@@ -254,6 +278,12 @@ class Pipeline:
             return self._fed + _PAUSED
         return self._fed + STOPPED if self._chain.holding else None
 
+    def _is_ordinary(self, packet: Packet, arrived: float) -> bool:
+        """Whether it can be aligned before the packets ahead of it have been estimated."""
+        limit = self.building.alarms.silence
+        in_time = limit is None or arrived < self._fed + limit
+        return in_time and not self.building.environment and self._aligner.takes_whole(packet)
+
     def _stopped(self, now: float) -> bool:
         return now >= self._fed + STOPPED
 
@@ -282,9 +312,12 @@ class Pipeline:
         return cleared
 
     def _run(self, segments: list[Segment], results: Results) -> Results:
-        grid, summed = self._aligner.grid, len(results.blocks)
         if segments and (resolution := self._aligner.resolution) is not None:
             self._chain.note_resolution(resolution)
+        return self._estimate(segments, results)
+
+    def _estimate(self, segments: list[Segment], results: Results) -> Results:
+        grid, summed = self._aligner.grid, len(results.blocks)
         self._chain.gateways = [source.columns for source in self._aligner.sources]
         for segment in segments:
             results.alarms += self._chain.alarms.on_data(grid.time(segment.first))

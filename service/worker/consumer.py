@@ -150,9 +150,11 @@ class Consumer:
 
     async def _await_job(self, runner: Runner) -> None:
         assert runner.awaited
-        ended, runner.awaited = asyncio.wrap_future(runner.awaited), None
+        awaited, runner.awaited = runner.awaited, None
+        ended = asyncio.wrap_future(awaited)
         while not (ended.done() or (self._stop.is_set() and time.monotonic() >= self._stop_by)):
             await asyncio.wait([ended], timeout=_OUTAGE_PAUSE)
+            self._context.background.hurry(awaited)
 
     async def _commit(self, journal: Journal) -> int:
         deliveries, notices = journal.has_deliveries, journal.has_notices

@@ -1,4 +1,4 @@
-"""The child process that computes jobs. Its arguments are the sockets on which they come.
+"""The child process that computes jobs. Its arguments are a priority, and the sockets.
 
 It unpickles only what its parent sends, over sockets that no other process can reach.
 """
@@ -12,9 +12,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Literal
+
+Priority = Literal["low", "idle"]
 
 _LENGTH = struct.Struct("<Q")
 _NICENESS = 5  # packets go first, yet jobs get a quarter of a core that another program fills
+_HIGHEST_NICENESS = 19
 _TURN_SECONDS = 0.5  # s for which a job has the interpreter to itself
 
 
@@ -72,9 +76,13 @@ def _serve(connection: socket.socket, turns: _Turns) -> None:
 
 
 def main() -> None:
-    os.nice(_NICENESS)
+    priority, *files = sys.argv[1:]
+    os.nice(_NICENESS if priority == "low" else _HIGHEST_NICENESS)
+    if priority == "idle" and sys.platform == "linux":
+        with suppress(OSError):  # a sandbox may forbid it
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     turns = _Turns()
-    for file in sys.argv[1:]:
+    for file in files:
         threading.Thread(target=_serve, args=[socket.socket(fileno=int(file)), turns]).start()
     # The kernel closes the parent's end of this however the parent ends, even by SIGKILL.
     sys.stdin.buffer.read()

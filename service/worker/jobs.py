@@ -16,18 +16,20 @@ class BuildingJobs:
     def __init__(self, pipeline: Pipeline, background: Background | None) -> None:
         self._pipeline, self._background = pipeline, background
         self._submitted: dict[Job[Any], Future[None]] = {}
+        self._crowded = False  # as at the latest packet or tick
 
     def submit(self) -> None:
         """Hand over those that are new."""
         if self._background is not None:
             known, submit = self._submitted, self._background.submit
             self._submitted = {
-                job: known.get(job) or submit(job, seconds)
+                job: known.get(job) or submit(job, seconds, self._crowded)
                 for job, seconds in self._pipeline.jobs().items()
             }
 
     def before_packet(self, packet: Packet, crowded: bool) -> Future[None] | None:
         """What to await before this packet is pushed, if anything."""
+        self._crowded = crowded
         if crowded:
             self.submit()
         if all(ended.done() for ended in self._submitted.values()):
@@ -35,7 +37,7 @@ class BuildingJobs:
         return self._unfinished(self._pipeline.jobs_before(packet), crowded)
 
     def before_tick(self, now: float, crowded: bool) -> Future[None] | None:
-        needed = self._pipeline.jobs_before_tick(now)
+        self._crowded, needed = crowded, self._pipeline.jobs_before_tick(now)
         self.submit()
         return self._unfinished(needed, crowded)
 

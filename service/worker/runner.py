@@ -22,13 +22,17 @@ from service.worker.jobs import BuildingJobs
 TURN_SECONDS = 0.025
 _TURN_VALUES = 250_000
 _SLOW = 4 * TURN_SECONDS
+# Packets that wait are estimated together, so that a worker which is behind gets quicker. But a fit
+# that began and fell due among them would have to be computed here, and none has less time.
+_JOINED_SECONDS = 2.0
+_TAKEN_AGAIN_AT_ONCE = 4  # packets
 # The arrays are as large as minutes of samples, so they are saved only with an alarm, an earthquake
 # or a change, or once the packets since are as large as the last save. Saving then writes no more
 # than the samples do. After a crash the next worker takes those packets from the inbox again.
 _SAVE_SECONDS = 10.0, 300.0  # of samples, at least and at most
 _MOST_UNSAVED = 2000  # packets
-# Describing the pipeline costs as much as a packet does, so a busy worker does it only this often.
-_STATUS_SECONDS = 6.0, 10.0
+# Describing the pipeline costs as much as three packets, so a busy worker does it only this often.
+_STATUS_SECONDS = 20.0, 30.0
 _QUIET_SECONDS = 5.0  # without packets, after which the state and the status are brought up to date
 
 
@@ -45,6 +49,7 @@ class Runner:
         self.slow = False  # whether a single packet takes several turns' time
         self._overran = False  # the last turn, on the wall clock
         self._last_turn = self._status_due = 0.0
+        self._shaking = False  # in the latest status
         # Without a state, with the first packet, so that the description is saved too.
         self._plan_save(sum(array.nbytes for array in state.values()))
         self._must_save = not state
@@ -65,22 +70,20 @@ class Runner:
         """Do as much of the work as a turn allows, and return how much that was."""
         # The processor's clock is a system call, at which a busy machine tends to switch tasks.
         began, used = time.monotonic(), time.thread_time() if self._overran else math.inf
-        results, values, done = Results(), 0, 0
-        for entry in work:
-            if entry.kind == entries.PACKET:
-                packet = Packet.from_bytes(entry.payload)
-                self.awaited = self._jobs.before_packet(packet, crowded)
-                if self.awaited:
-                    break
-                gained = self._pipeline.push(packet, entry.arrived)
+        results, values, done, self.awaited = Results(), 0, 0, None
+        while done < len(work) and not self.awaited:
+            if work[done].kind == entries.PACKET:
+                packets = self._next_packets(work[done:], crowded)
+                gained = self._pipeline.push_all(packets)
                 values += sum(block.estimates.values.size for block in gained.blocks)
                 results.extend(gained)
+                done += len(packets)
             else:
                 self._record(results)
                 results = Results()
-                self._obey(entry, acknowledged)
+                self._obey(work[done], acknowledged)
                 self._must_save = True
-            done += 1
+                done += 1
             if values > _TURN_VALUES or time.monotonic() - began > TURN_SECONDS:
                 break
         if not done:
@@ -107,6 +110,21 @@ class Runner:
         self._plan_save(self._journal.save_state(self._pipeline.save()))
         self._write_status()
 
+    def _next_packets(self, work: Sequence[Entry], crowded: bool) -> list[tuple[Packet, float]]:
+        """The first few, with their times of arrival. They end before one that must await a job."""
+        packets, rows = [], _JOINED_SECONDS * self._pipeline.building.sample_rate
+        for entry in work:
+            if entry.kind != entries.PACKET:
+                break
+            packet = Packet.from_bytes(entry.payload)
+            self.awaited = self._jobs.before_packet(packet, crowded)
+            if self.awaited:
+                break
+            packets.append((packet, entry.arrived))
+            if (rows := rows - len(packet)) <= 0:
+                break
+        return packets
+
     def _plan_save(self, size: int) -> None:
         building, (least, most) = self._pipeline.building, _SAVE_SECONDS
         rate = building.sample_rate
@@ -121,8 +139,9 @@ class Runner:
         Their results are stored already. They gave no alarm and no earthquake, or the arrays would
         have been saved; but under another release they may, and those must not be lost.
         """
-        for packet, arrived in packets:
-            results = self._pipeline.push(Packet.from_bytes(packet), arrived)
+        for first in range(0, len(packets), _TAKEN_AGAIN_AT_ONCE):
+            some = packets[first : first + _TAKEN_AGAIN_AT_ONCE]
+            results = self._pipeline.push_all((Packet.from_bytes(p), at) for p, at in some)
             self._record(Results(alarms=results.alarms, events=results.events))
         self.save()
 
@@ -148,6 +167,7 @@ class Runner:
         self._jobs.submit()
         ledger, now, self._last_turn = self._journal.ledger, time.monotonic(), time.time()
         ledger.failing = False
+        news = results.parameters or results.modes or self._pipeline.shaking != self._shaking
         if (
             results.alarms
             or results.events
@@ -156,11 +176,12 @@ class Runner:
             or self.unsaved >= _MOST_UNSAVED
         ):
             self.save()
-        elif not busy or results.parameters or results.modes or now >= self._status_due:
+        elif not busy or news or now >= self._status_due:
             self._write_status()
 
     def _write_status(self) -> None:
         self._status_due = time.monotonic() + random.uniform(*_STATUS_SECONDS)
+        self._shaking = self._pipeline.shaking
         self._recorder.set_status(self._pipeline.status())
         spectra = self._pipeline.spectra
         if spectra is not self._spectra:

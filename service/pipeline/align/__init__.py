@@ -1,5 +1,5 @@
 """From packets as gateways send them to frames on one even grid of time."""
 
-from service.pipeline.align.aligner import Aligner, Segment
+from service.pipeline.align.aligner import Aligner, Segment, joined
 
-__all__ = ["Aligner", "Segment"]
+__all__ = ["Aligner", "Segment", "joined"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,21 @@ class Segment:
     relearn: bool = False  # the rows before were mistimed
 
 
+def joined(segments: list[Segment]) -> list[Segment]:
+    """Each that simply continues the one before is made part of it."""
+    runs: list[list[Segment]] = []
+    end = None
+    for segment in segments:
+        if segment.first != end or segment.broken or segment.relearn:
+            runs.append([])
+        runs[-1].append(segment)
+        end = segment.first + len(segment.values)
+    return [
+        replace(run[0], values=np.concatenate([part.values for part in run])) if run[1:] else run[0]
+        for run in runs
+    ]
+
+
 class Aligner:
     """All waits are measured on the times at which packets arrived, never on a clock of its own."""
 
@@ -34,7 +49,7 @@ class Aligner:
         self.context = Context(Grid(building.sample_rate), Counters(), building.stream, width)
         self.sources = [Source(self.context, list(range(width)), RowBuffer.blank(width))]
         self.marks: list[list[float]] = []  # [time, row]: earlier rows have waited since then
-        self._names = list(building.columns)
+        self._names = tuple(building.columns)
         self._columns = building.columns
         self._capacity = building.max_samples
 
@@ -61,10 +76,14 @@ class Aligner:
             found[source.columns] = source.buffer.resolution
         return found
 
+    def takes_whole(self, packet: Packet) -> bool:
+        """Whether all channels have come together so far, and do so in this packet."""
+        return len(self.sources) == 1 and packet.names == self._names
+
     def push(self, packet: Packet, arrived: float) -> list[Segment]:
         segments = self.release(arrived)
         channels = packet.channels
-        if len(self.sources) == 1 and list(channels) == self._names:
+        if self.takes_whole(packet):
             parts = [(self.sources[0], packet.table().T)]
         else:
             parts = [

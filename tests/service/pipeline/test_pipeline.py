@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from estimators import StateError
 from estimators.results import ESTIMATE_FIELDS
+from service.packets import Packet
 from service.pipeline import EstimationError, Pipeline, Results
 from service.pipeline.document import pack, unpack
 from service.pipeline.pipeline import FORMAT_VERSION
@@ -260,3 +261,36 @@ def test_the_status_is_plain_json_from_the_start(reference):
     assert {sensor["status"] for sensor in fresh["sensors"].values()} == {"waiting"}
     for status in (fresh, reference[0].status()):
         assert json.loads(json.dumps(status, allow_nan=False)) == status
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_packets_taken_together_leave_the_very_state_of_those_taken_singly(seed):
+    """A worker joins whichever happen to wait, and its successor may take them again otherwise."""
+    random, described = np.random.default_rng(seed), building(alarms={"silence": 20})
+    stream = packets(faulty(), 25, rate=RATE * (1.004 if seed == 1 else 1))
+    stream[20], stream[21] = stream[21], stream[20]
+    del stream[40]
+    if seed == 2:  # from here on, two gateways
+        halves = (NAMES[:2], NAMES[2:])
+        stream[90:] = [
+            Packet(whole.start, {name: whole.channels[name] for name in names})
+            for whole in stream[90:]
+            for names in halves
+        ]
+    arrivals = np.cumsum(np.where(np.arange(len(stream)) % 31 == 30, 25, 0.5)).tolist()
+    singly, together, wanted, found = Pipeline(described), Pipeline(described), Results(), Results()
+    timed = list(zip(stream, arrivals, strict=True))
+    for pair in timed:
+        wanted.extend(singly.push(*pair))
+    while timed:
+        count = random.integers(1, 9)
+        found.extend(together.push_all(timed[:count]))
+        del timed[:count]
+    assert len(found.blocks) < 0.9 * len(wanted.blocks) or seed == 1
+    assert sum(alarm.fault == "silent" for alarm in wanted.alarms) >= 4
+    assert sorted(map(repr, found.alarms)) == sorted(map(repr, wanted.alarms))
+    assert_array_equal(field(found, "load"), field(wanted, "load"))
+    state = together.save()
+    assert state.keys() == singly.save().keys()
+    for name, array in singly.save().items():
+        assert_array_equal(state[name], array, name)

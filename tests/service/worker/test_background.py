@@ -14,6 +14,7 @@ import pytest
 from estimators.jobs import Job
 from service.pipeline import Pipeline
 from service.worker.background import Background
+from service.worker.job_child import CONNECTIONS
 from service.worker.jobs import BuildingJobs
 from tests.support import streams
 from tests.support.servers import PATIENCE, wait_until
@@ -112,3 +113,23 @@ def test_a_building_waits_only_for_an_overdue_job_and_computes_none_itself(backg
     assert [b.estimates.values.tolist() for b in found] == [
         b.estimates.values.tolist() for b in wanted.blocks
     ]
+
+
+def test_a_crowd_s_jobs_go_to_an_idle_child_until_half_their_time_is_up(background):
+    computed(background, int)
+    job = Job(os.getpid, 0)
+    background.submit(job, 2 * PATIENCE, crowded=True).result(PATIENCE)
+    idle = psutil.Process(job.result())
+    assert idle.pid not in (background.pid, os.getpid())
+    assert idle.nice() == 19
+    idle.suspend()  # as when no processor is ever idle
+    jobs = [Job(os.getpid, 0) for _ in range(CONNECTIONS + 2)]
+    held = [background.submit(job, 2 * PATIENCE, crowded=True) for job in jobs[:CONNECTIONS]]
+    wait_until(lambda: not background._queue)
+    for job in jobs[CONNECTIONS:]:
+        background.submit(job, 0.1, crowded=True).result(PATIENCE)
+    assert not any(ended.done() for ended in held)
+    for ended in held:
+        background.hurry(ended)
+        ended.result(PATIENCE)
+    assert {job.result() for job in jobs} == {background.pid}

@@ -14,14 +14,15 @@ from pathlib import Path
 from service.cli import main
 from service.pipeline import Pipeline
 
-folder, real_push = Path(sys.argv[1]), Pipeline.push
+folder, real_push_all = Path(sys.argv[1]), Pipeline.push_all
 
 
-def push(pipeline, packet, *arguments):
-    results = real_push(pipeline, packet, *arguments)
+def push_all(pipeline, packets):
+    packets = list(packets)
+    results = real_push_all(pipeline, packets)
     path = folder / pipeline.building.id
     order = json.loads(path.read_text()) if path.exists() else None
-    if order is None or packet.start < order["from"]:
+    if order is None or all(packet.start < order["from"] for packet, _ in packets):
         return results
     if order["kind"] == "slow":
         until = time.thread_time() + order["seconds"]
@@ -36,5 +37,5 @@ def push(pipeline, packet, *arguments):
     raise FloatingPointError("the covariance is not positive")
 
 
-Pipeline.push = push
+Pipeline.push_all = push_all
 sys.exit(main(sys.argv[2:]))
