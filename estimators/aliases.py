@@ -96,7 +96,7 @@ ALIASES = {
     "service.api.convoy:Convoy": "service.ingest.batcher:Batcher",
     "service.api.intake": "service.ingest.intake",
     "service.backup": "service.operations.backup",
-    "service.building.description:Channel.gain": "scale_factor",
+    "service.building.channel:Channel.gain": "scale_factor",
     "service.children": "service.runtime.children",
     "service.demo": "service.operations.demo",
     "service.errors": "service.runtime.errors",

@@ -19,17 +19,14 @@ from service.pipeline.chain import Chain
 from service.pipeline.comfort import due_time
 from service.pipeline.document import pack, unpack
 from service.pipeline.results import Alarm, ModeRow, Results
-from service.pipeline.schedule import Schedule, allowed_silence
+from service.pipeline.schedule import Schedule
 from service.pipeline.shapes import building_shapes
 from service.pipeline.statistics import Summariser
 from service.pipeline.status import describe, is_guess
+from service.pipeline.timeouts import Timeouts
 from service.pipeline.watch_status import describe_watch
 
 FORMAT_VERSION = 2  # 1 lacks only what has a default
-# Seconds without new samples, after which a record has stopped. With the 30 s that may have passed
-# since the shaking, and the wait for stragglers, an event is still reported within a minute.
-STOPPED = 15.0
-_PAUSED = 4.0  # the same for a closed event, whose report needs no more samples
 
 
 class Pipeline:
@@ -40,8 +37,7 @@ class Pipeline:
         self._aligner, self._chain = Aligner(building), Chain(building)
         self._summariser = Summariser(building.table_width)
         self.time: float | None = None  # of the last sample processed
-        self._fed = 0.0  # when the last new samples arrived
-        self._schedule = Schedule()
+        self._timeouts = Timeouts()
 
     @classmethod
     def resume(cls, state: Mapping[str, Array]) -> Pipeline:
@@ -61,7 +57,7 @@ class Pipeline:
             motion = self._chain.environment.extract(packet)
         if motion is not None:
             self._run(self._aligner.push(motion, arrived), results)
-        self._note_arrivals()
+        self._timeouts.note_arrivals(self._aligner)
         return results
 
     def push_all(self, packets: Iterable[tuple[Packet, float]]) -> Results:
@@ -74,7 +70,7 @@ class Pipeline:
                 aligned = []
                 continue
             segments = self._aligner.push(packet, arrived)
-            self._note_arrivals()
+            self._timeouts.note_arrivals(self._aligner)
             if self._aligner.resolution is None:
                 aligned += segments
             else:  # resampling has begun, which the earlier rows must not know
@@ -91,15 +87,15 @@ class Pipeline:
     @property
     def deadline(self) -> float | None:
         """The wall time at which `tick` is due, if no packet comes first."""
-        times = (self._aligner.deadline, self._silence_due, self._report_due)
+        times = (self._aligner.deadline, self._silence_due, self._timeouts.report_due(self._chain))
         return min((time for time in times if time is not None), default=None)
 
     def tick(self, now: float) -> Results:
         """Do what is due. Every packet that arrived before `now` must have been pushed."""
         results = self.release(now)
         results.extend(self.silence(now))
-        if (due := self._report_due) is not None and now >= due:
-            if self._stopped(now):
+        if (due := self._timeouts.report_due(self._chain)) is not None and now >= due:
+            if self._timeouts.stopped(now):
                 self._chain.report_held(self._aligner.grid, results)
             self._chain.events.report_closed(self._aligner.grid, results)
         return results
@@ -119,16 +115,16 @@ class Pipeline:
 
     def jobs_before_tick(self, now: float) -> list[Job[Any]]:
         """Those that `tick` will need. It begins the report of a record that has stopped."""
-        if (due := self._report_due) is None or now < due:
+        if (due := self._timeouts.report_due(self._chain)) is None or now < due:
             return []
-        if self._stopped(now):
+        if self._timeouts.stopped(now):
             self._chain.events.begin_so_far(self._aligner.grid)
         return self._chain.events.jobs
 
     def release(self, now: float = np.inf) -> Results:
         """Stop waiting for stragglers: those overdue at `now`, or all."""
         results = self._run(self._aligner.release(now), Results())
-        self._note_arrivals()
+        self._timeouts.note_arrivals(self._aligner)
         return results
 
     def silence(self, now: float) -> Results:
@@ -139,7 +135,9 @@ class Pipeline:
         results = self.release(due)
         # What was held back may have been the next record.
         if (due := self._silence_due) is not None and now >= due:
-            results.alarms += self._chain.alarms.on_silence(self.time or 0.0, self._period)
+            results.alarms += self._chain.alarms.on_silence(
+                self.time or 0.0, self._timeouts.period(self.building)
+            )
         return results
 
     def finish(self) -> Results:
@@ -224,8 +222,10 @@ class Pipeline:
         return ModeRow(self._chain.modes_time, modes, list(building.columns), shapes)
 
     def status(self) -> dict[str, Any]:
-        described = describe(self.building, self._aligner, self._chain, self._schedule.pauses)
-        described["stream"]["schedule"] = self._period
+        described = describe(
+            self.building, self._aligner, self._chain, self._timeouts.schedule.pauses
+        )
+        described["stream"]["schedule"] = self._timeouts.period(self.building)
         described["watch"] = describe_watch(self._chain.alarms.damage, self.building, self.time)
         return {"time": self.time, **described}
 
@@ -237,8 +237,8 @@ class Pipeline:
         document = {
             "version": FORMAT_VERSION,
             "time": self.time,
-            "fed": self._fed,
-            "schedule": self._schedule,
+            "fed": self._timeouts.fed,
+            "schedule": self._timeouts.schedule,
             "aligner": aligner,
             "chain": chain,
             "window": [summariser.samples, summariser.start, summariser.not_before],
@@ -256,8 +256,8 @@ class Pipeline:
             Building.model_validate(saved)
         ):
             raise StateError("the state was saved for other sensors, another model or method")
-        self.time, self._fed = document["time"], document["fed"]
-        self._schedule = Schedule(**document.get("schedule", {}))
+        self.time = document["time"]
+        self._timeouts = Timeouts(document["fed"], Schedule(**document.get("schedule", {})))
         restore_aligner(self._aligner, document["aligner"], state)
         self._chain.restore(document["chain"], state)
         self._chain.alarms.motion.configure(self.building)
@@ -267,33 +267,15 @@ class Pipeline:
 
     @property
     def _silence_due(self) -> float | None:
-        limit = self.building.alarms.silence
-        if limit is None or self.time is None or self._chain.alarms.silent:
+        if self.time is None or self._chain.alarms.silent:
             return None
-        return self._fed + allowed_silence(limit, self._period)
-
-    @property
-    def _report_due(self) -> float | None:
-        if self._chain.events.analysing:
-            return self._fed + _PAUSED
-        return self._fed + STOPPED if self._chain.holding else None
+        return self._timeouts.silence_due(self.building)
 
     def _is_ordinary(self, packet: Packet, arrived: float) -> bool:
         """Whether it can be aligned before the packets ahead of it have been estimated."""
         limit = self.building.alarms.silence
-        in_time = limit is None or arrived < self._fed + limit
+        in_time = limit is None or arrived < self._timeouts.fed + limit
         return in_time and not self.building.environment and self._aligner.takes_whole(packet)
-
-    def _stopped(self, now: float) -> bool:
-        return now >= self._fed + STOPPED
-
-    @property
-    def _period(self) -> float | None:
-        return self.building.stream.schedule or self._schedule.period
-
-    def _note_arrivals(self) -> None:
-        for source in self._aligner.sources:
-            self._fed = max(self._fed, source.history.used)
 
     def _adopt(self, building: Building) -> None:
         self.building = building
@@ -323,7 +305,7 @@ class Pipeline:
             results.alarms += self._chain.alarms.on_data(grid.time(segment.first))
             self._chain.run(segment, grid, results)
             self.time = grid.time(segment.first + len(segment.values) - 1)
-            self._schedule.note(grid.time(segment.first), self.time)
+            self._timeouts.schedule.note(grid.time(segment.first), self.time)
         return self._sum_up(results, summed)
 
     def _drain(self) -> Results:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from service.pipeline import Pipeline, Results, event_report
-from service.pipeline.pipeline import STOPPED
+from service.pipeline.timeouts import STOPPED
 from tests.support import quakes
 from tests.support.quakes import CHEAP, EPOCH, ONSET, RATE, building, packets, report_of, triggered
 
