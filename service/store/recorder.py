@@ -101,7 +101,7 @@ class Recorder:
         for earthquake in results.events:
             self._results.publish(entries.EVENT, to_json(earthquake.report))
             self._events.add(earthquake, building, trim=not self._archiving())
-            self._tell_of(earthquake.report, building)
+            self._notify_if_changed(earthquake.report, building)
         for alarm in results.alarms:
             self._add_alarm(alarm, building)
         if results and self._ledger.captures:
@@ -164,7 +164,7 @@ class Recorder:
             self._open.pop(alarm.id, None)
         self._writes.fields["open"] = to_json(self._open)
 
-    def _tell_of(self, report: dict[str, Any], building: Building) -> None:
+    def _notify_if_changed(self, report: dict[str, Any], building: Building) -> None:
         """A report is revised many times, and most revisions change nothing that a message says."""
         told, text = self._ledger.event_told, event_text(report)
         if told != [report["id"], text]:

@@ -24,7 +24,7 @@ _LOADED_AT_ONCE = 8
 _OUTAGE_PAUSE = 0.25
 _LONGEST_PAUSE = 30.0
 _TRIES = 2  # of one packet alone, before it is set aside
-_STRIKES = 3  # packets set aside in a row, before the filter's state is taken to be at fault
+_MOST_SET_ASIDE = 3  # packets set aside in a row, before the filter's state is taken to be at fault
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Consumer:
         self._stop = asyncio.Event()
         self._stop_by = 0.0
         self._most = _FEWEST_READ
-        self._in_hand: Sequence[Entry] = ()
-        self._failures = self._tries = self._strikes = 0
+        self._in_progress: Sequence[Entry] = ()
+        self._failures = self._tries = self._set_aside = 0
 
     def wake(self) -> None:
         self._wake.set()
@@ -85,16 +85,16 @@ class Consumer:
                 failure = error
 
     async def _work(self) -> None:
-        self._in_hand, context = (), self._context
+        self._in_progress, context = (), self._context
         async with context.loading:
             if self._stop.is_set() and time.monotonic() >= self._stop_by:
                 return
             journal = await context.store.journal(self._id)
             runner = await context.quick.run(partial(Runner, journal, context.background))
-        if self._strikes >= _STRIKES:
+        if self._set_aside >= _MOST_SET_ASIDE:
             await self._context.quick.run(runner.restart_filter)
             log.warning("started a new filter", extra={"building": self._id})
-            self._strikes = 0
+            self._set_aside = 0
         waiting = await self._commit(journal)
         while True:
             if not waiting:
@@ -120,7 +120,7 @@ class Consumer:
         executor = self._context.slow if runner.slow else self._context.quick
         now = time.time()  # before the read: nothing that arrived by now can be missed
         try:
-            self._in_hand = work = await journal.read(self._most)
+            self._in_progress = work = await journal.read(self._most)
             acknowledged = {
                 entry.payload: await self._context.store.alarms.get(
                     self._id, entry.payload.decode()
@@ -143,8 +143,8 @@ class Consumer:
             await self._await_job(runner)
             return 1
         waiting = await self._commit(journal)
-        self._in_hand = ()
-        self._failures = self._tries = self._strikes = 0
+        self._in_progress = ()
+        self._failures = self._tries = self._set_aside = 0
         self._context.counters.count_commit(work[:done])
         return waiting
 
@@ -177,8 +177,8 @@ class Consumer:
 
     async def _report(self, journal: Journal, error: Exception) -> None:
         """Record a failure. Then go one packet at a time, to find any that causes it."""
-        self._tries = self._tries + 1 if len(self._in_hand) == 1 else 0
-        culprit = self._in_hand[0] if self._tries >= _TRIES else None
+        self._tries = self._tries + 1 if len(self._in_progress) == 1 else 0
+        culprit = self._in_progress[0] if self._tries >= _TRIES else None
         journal.record_failure(f"{type(error).__name__}: {error}", culprit)
         await self._commit(journal)
         self._context.counters.failures += 1
@@ -186,7 +186,7 @@ class Consumer:
         self._most = 1
         if culprit is not None:
             self._failures = self._tries = 0
-            self._strikes += 1
+            self._set_aside += 1
 
     def _pause(self) -> float:
         return float(min(0.05 * 2 ** min(self._failures, 16), _LONGEST_PAUSE))

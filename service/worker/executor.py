@@ -45,51 +45,51 @@ class Executor:
     def __init__(self, patience: float, most_threads: int) -> None:
         self._patience, self._most_threads = patience, most_threads
         self._loop = asyncio.get_running_loop()
-        self._gathered: list[_Job] = []
+        self._batch: list[_Job] = []
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
         self._outcomes: deque[tuple[asyncio.Future[Any], Any, Exception | None]] = deque()
-        self._unsettled = 0
-        self._watch: asyncio.Handle | None = None
+        self._outstanding = 0
+        self._timer: asyncio.Handle | None = None
         self._lock, self._idle = threading.Lock(), threading.Event()
         self._threads = 0
-        self._leader = 0  # the number of the thread that takes jobs
+        self._current_thread = 0  # the number of the thread that takes jobs
         self._busy_since: float | None = None
         self._add_thread()
 
     async def run(self, job: Callable[[], Result]) -> Result:
         done: asyncio.Future[Result] = self._loop.create_future()
-        self._unsettled += 1
-        if not self._gathered:
+        self._outstanding += 1
+        if not self._batch:
             self._loop.call_soon(self._start)
-        self._gathered.append((job, done))
+        self._batch.append((job, done))
         return await done
 
     def _start(self) -> None:
-        keeping_up = self._unsettled == len(self._gathered)
+        keeping_up = self._outstanding == len(self._batch)
         self._idle.clear()
-        for job in self._gathered:
+        for job in self._batch:
             self._jobs.put(job)
-        self._gathered.clear()
+        self._batch.clear()
         if keeping_up:
             self._idle.wait(_CHECK_SECONDS)
         self._check()
 
     def _check(self) -> None:
-        self._settle()
+        self._deliver_outcomes()
         with self._lock:
             overrun = self._busy_since and time.monotonic() - self._busy_since > self._patience
             if overrun and not self._jobs.empty() and self._threads < self._most_threads:
                 self._add_thread()
-        if self._watch:
-            self._watch.cancel()
-        self._watch = (
-            self._loop.call_later(_CHECK_SECONDS, self._check) if self._unsettled else None
+        if self._timer:
+            self._timer.cancel()
+        self._timer = (
+            self._loop.call_later(_CHECK_SECONDS, self._check) if self._outstanding else None
         )
 
-    def _settle(self) -> None:
+    def _deliver_outcomes(self) -> None:
         while self._outcomes:
             done, result, failure = self._outcomes.popleft()
-            self._unsettled -= 1
+            self._outstanding -= 1
             if done.cancelled():
                 continue
             if failure is None:
@@ -99,15 +99,15 @@ class Executor:
 
     def _add_thread(self) -> None:
         self._threads += 1
-        self._leader += 1
+        self._current_thread += 1
         self._busy_since = None
-        threading.Thread(target=self._serve, args=[self._leader], daemon=True).start()
+        threading.Thread(target=self._serve, args=[self._current_thread], daemon=True).start()
 
     def _serve(self, number: int) -> None:
         while True:
             self._run_next()
             with self._lock:
-                if number != self._leader:
+                if number != self._current_thread:
                     self._threads -= 1
                     return
                 self._busy_since = None
@@ -122,4 +122,4 @@ class Executor:
         if self._jobs.empty():
             self._idle.set()
             with suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._settle)
+                self._loop.call_soon_threadsafe(self._deliver_outcomes)

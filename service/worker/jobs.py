@@ -30,8 +30,6 @@ class BuildingJobs:
     def before_packet(self, packet: Packet, crowded: bool) -> Future[None] | None:
         """What to await before this packet is pushed, if anything."""
         self._crowded = crowded
-        if crowded:
-            self.submit()
         if all(ended.done() for ended in self._submitted.values()):
             return None
         return self._unfinished(self._pipeline.jobs_before(packet), crowded)

@@ -25,7 +25,7 @@ _SLOW = 4 * TURN_SECONDS
 # Packets that wait are estimated together, so that a worker which is behind gets quicker. But a fit
 # that began and fell due among them would have to be computed here, and none has less time.
 _JOINED_SECONDS = 2.0
-_TAKEN_AGAIN_AT_ONCE = 4  # packets
+_REPLAYED_AT_ONCE = 4  # packets
 # The arrays are as large as minutes of samples, so they are saved only with an alarm, an earthquake
 # or a change, or once the packets since are as large as the last save. Saving then writes no more
 # than the samples do. After a crash the next worker takes those packets from the inbox again.
@@ -54,9 +54,10 @@ class Runner:
         self._plan_save(sum(array.nbytes for array in state.values()))
         self._must_save = not state
         if unsaved:
-            self._take_again(unsaved)
+            self._replay(unsaved)
         else:
             self._write_status()
+        self._jobs.submit()
 
     @property
     def deadline(self) -> float | None:
@@ -74,16 +75,17 @@ class Runner:
         while done < len(work) and not self.awaited:
             if work[done].kind == entries.PACKET:
                 packets = self._next_packets(work[done:], crowded)
-                gained = self._pipeline.push_all(packets)
-                values += sum(block.estimates.values.size for block in gained.blocks)
-                results.extend(gained)
+                found = self._pipeline.push_all(packets)
+                values += sum(block.estimates.values.size for block in found.blocks)
+                results.extend(found)
                 done += len(packets)
             else:
                 self._record(results)
                 results = Results()
-                self._obey(work[done], acknowledged)
+                self._apply_instruction(work[done], acknowledged)
                 self._must_save = True
                 done += 1
+            self._jobs.submit()
             if values > _TURN_VALUES or time.monotonic() - began > TURN_SECONDS:
                 break
         if not done:
@@ -101,6 +103,7 @@ class Runner:
             return
         self._must_save = True  # the inbox has no record of a tick
         self._finish(self._pipeline.tick(now))
+        self._jobs.submit()
 
     def restart_filter(self) -> None:
         self._must_save = True
@@ -133,19 +136,19 @@ class Runner:
         self._save_due = self._journal.ledger.samples + rows * random.uniform(0.7, 1.3)
         self.unsaved, self._must_save = 0, False  # packets
 
-    def _take_again(self, packets: Sequence[tuple[bytes, float]]) -> None:
+    def _replay(self, packets: Sequence[tuple[bytes, float]]) -> None:
         """Bring the pipeline to where the last commit left it.
 
         Their results are stored already. They gave no alarm and no earthquake, or the arrays would
         have been saved; but under another release they may, and those must not be lost.
         """
-        for first in range(0, len(packets), _TAKEN_AGAIN_AT_ONCE):
-            some = packets[first : first + _TAKEN_AGAIN_AT_ONCE]
+        for first in range(0, len(packets), _REPLAYED_AT_ONCE):
+            some = packets[first : first + _REPLAYED_AT_ONCE]
             results = self._pipeline.push_all((Packet.from_bytes(p), at) for p, at in some)
             self._record(Results(alarms=results.alarms, events=results.events))
         self.save()
 
-    def _obey(self, entry: Entry, acknowledged: Mapping[bytes, Any]) -> None:
+    def _apply_instruction(self, entry: Entry, acknowledged: Mapping[bytes, Any]) -> None:
         if entry.kind == entries.BUILDING:
             old = self._pipeline.building
             results = self._pipeline.change(Building.model_validate_json(entry.payload))
@@ -164,7 +167,6 @@ class Runner:
 
     def _finish(self, results: Results, busy: bool = False) -> None:
         self._record(results)
-        self._jobs.submit()
         ledger, now, self._last_turn = self._journal.ledger, time.monotonic(), time.time()
         ledger.failing = False
         news = results.parameters or results.modes or self._pipeline.shaking != self._shaking

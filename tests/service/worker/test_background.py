@@ -109,6 +109,7 @@ def test_a_building_waits_only_for_an_overdue_job_and_computes_none_itself(backg
             waits += awaited.result(10 * PATIENCE) is None
         assert all(job.done for job in pipeline.jobs_before(packet))
         found += pipeline.push(packet).blocks
+        jobs.submit()
     assert waits
     assert [b.estimates.values.tolist() for b in found] == [
         b.estimates.values.tolist() for b in wanted.blocks
