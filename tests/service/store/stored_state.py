@@ -1,11 +1,12 @@
 """Write this release's stored-state fixture: `python -m tests.service.store.stored_state`.
 
 Run it once, just before a release. Never rewrite or remove the file of an earlier release.
-It holds an embedded server's data folder, a backup of the same, what the API answered from them,
-and what a worker then made of the work that was left waiting.
+It holds an embedded server's data folder with its archive, a backup of the same, what the API
+answered from them, and what a worker then made of the work that was left waiting.
 """
 
 import asyncio
+import hashlib
 import json
 import shutil
 import tarfile
@@ -25,8 +26,9 @@ from service.store import keys, open_store
 from service.store.destinations import Destination
 from service.store.dump import dump
 from service.store.embedded import embedded_server
+from service.worker.history_keeper import HistoryKeeper
 from service.worker.runner import Runner
-from tests.support import servers, streams
+from tests.support import quakes, servers, streams
 from tests.support.sites import QUIET, Site, client, packet
 
 FOLDER = Path(__file__).parent / "stored"
@@ -49,6 +51,8 @@ BUILDINGS = {
     **{method: ({"estimator": {"method": method}}, 333, 30) for method in METHODS[1:]},
     "particle": ({"estimator": {"method": "particle", "particles": 500}}, 333, 30),
 }
+SHAKEN = "shaken"  # has had two earthquakes, of which the first has moved to the archive
+_KEPT = ("appendonlydir", "archive")  # of the data folder
 _NOT_STORED = ("now", "state", "worker")
 
 
@@ -64,6 +68,21 @@ def answers(site):
     for alarm in found["alarms"]["alarms"]:
         found[alarm["id"]] = site.get(f"alarms/{alarm['id']}/capture", fields="drift,frames")
     return found
+
+
+def records(site):
+    """What the routes say that releases up to 0.2.0 lacked: modes, earthquakes and raw samples."""
+    found = {route: site.get(route) for route in ("modes/history", "events")}
+    found["frames"] = _digest(site.get("frames", limit=100_000)["channels"])
+    for event in found["events"]["events"]:
+        route = f"events/{event['id']}"
+        found[route] = site.get(route)
+        found[f"{route}/samples"] = _digest(site.ask(f"{route}/samples").raise_for_status().text)
+    return found
+
+
+def _digest(value):
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def sequel(site, last_sample):
@@ -115,6 +134,28 @@ def _process(folder):
                     site.send(first, first + 20, table=wind)
                 site.settle()
         hook.shutdown()
+    # As a retention would. Those fifteen minutes of noise would be most of the fixture.
+    for path in folder.glob("archive/samples/*latent-force*/*/*.parquet"):
+        path.unlink()
+
+
+def _shake(folder):
+    """Two days apart, so that the first day's rows, capture and earthquake can leave Redis."""
+    samples = quakes.record().samples.astype("f4").astype("f8")
+    alarms = QUIET | {"drift": [1e-3, 1, 1, 1], "hold": 1}
+    described = quakes.description(estimator=quakes.CHEAP, alarms=alarms, history={"full_rate": 1})
+    with servers.serve(folder, history_bytes=12_000) as server, client(server) as http:
+        site = Site(server, http, SHAKEN).register(**described)
+        for shift in (0, 2 * 86400):
+            quakes.send(site, quakes.ONSET - 10, quakes.ONSET + 75, samples=samples, shift=shift)
+        servers.wait_until(lambda: len(site.get("events")["events"]) == 2)
+        site.settle()
+
+
+async def _move_old_results(url, folder):
+    settings = Settings(redis_url=url, archive=str(folder / "archive"))
+    async with open_store(settings) as store:
+        await HistoryKeeper(store, settings).run(await store.archive.of(SHAKEN))
 
 
 async def _set_one_aside(url):
@@ -162,15 +203,17 @@ def _leave_work(server, http, url):
     http.post(f"{site.path}/alarms/{alarm['id']}/acknowledge", json=note).raise_for_status()
 
 
-async def _back_up(url, path):
-    async with open_store(Settings(redis_url=url)) as store:
+async def _back_up(url, folder, path):
+    async with open_store(Settings(redis_url=url, archive=str(folder / "archive"))) as store:
         await write_backup(path, dump(store))
 
 
 def _compact(url):
     with redis.Redis.from_url(url) as database:
         stored = {key.decode().rpartition(":")[2] for key in database.scan_iter()}
-        wanted = {*keys.BuildingKeys._fields, "format", "buildings", "tokens"} - {"lease"}
+        wanted = {*keys.BuildingKeys._fields, "format", "buildings", "tokens", "archive"} - {
+            "lease"
+        }
         assert stored == wanted, f"these kinds of key are missing or new: {stored ^ wanted}"
 
         def idle():
@@ -189,15 +232,23 @@ def _anonymous(member):
 
 def write(path, scratch):
     data, copy, expected = scratch / "data", scratch / "copy", {}
+    _shake(data)
     _process(data)
     with embedded(data) as url:
-        with servers.api(url, admin_token=ADMIN) as server, client(server, ADMIN) as http:
+        asyncio.run(_move_old_results(url, data))
+        settings = {"admin_token": ADMIN, "archive": data / "archive"}
+        with servers.api(url, **settings) as server, client(server, ADMIN) as http:
             _leave_work(server, http, url)
             expected["token"] = http.post("/v1/tokens", json={"role": "read"}).json()["token"]
             expected["answers"] = {name: answers(Site(server, http, name)) for name in BUILDINGS}
-        asyncio.run(_back_up(url, scratch / "backup"))
+            expected["records"] = {
+                name: records(Site(server, http, name)) for name in (SHAKEN, "mvu")
+            }
+            expected["records"][SHAKEN] |= answers(Site(server, http, SHAKEN))
+        asyncio.run(_back_up(url, data, scratch / "backup"))
         _compact(url)
-    shutil.copytree(data / "appendonlydir", copy / "appendonlydir")
+    for name in _KEPT:
+        shutil.copytree(data / name, copy / name)
     with servers.serve(copy) as server, client(server) as http:
         expected["sequels"] = {
             name: sequel(Site(server, http, name), found["status"]["last_sample"])
@@ -205,12 +256,14 @@ def write(path, scratch):
         }
     (scratch / "expected.json").write_text(json.dumps(expected))
     with tarfile.open(path, "w:xz") as archive:
-        for name in ("data/appendonlydir", "backup", "expected.json"):
+        for name in (*(f"data/{name}" for name in _KEPT), "backup", "expected.json"):
             archive.add(scratch / name, name, filter=_anonymous)
 
 
 if __name__ == "__main__":
     target = FOLDER / f"{version('swayline')}.tar.xz"
+    if target.exists():
+        raise SystemExit(f"{target} exists. Raise the version, and install the package again.")
     with tempfile.TemporaryDirectory() as temporary:
         write(target, Path(temporary))
     print(f"Wrote {target} ({target.stat().st_size / 1000:.0f} kB)")

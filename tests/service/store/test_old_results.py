@@ -248,7 +248,8 @@ def test_what_a_release_stored_moves_whole(release, tmp_path):
     with tarfile.open(release) as packed:
         packed.extractall(tmp_path, filter="data")
     stored = json.loads((tmp_path / "expected.json").read_text())
-    settings = {"archive": str(tmp_path / "archive"), "admin_token": stored_state.ADMIN}
+    archive = tmp_path / "data" / "archive"
+    settings = {"archive": str(archive), "admin_token": stored_state.ADMIN}
 
     async def move(store, name):
         async def rows():
@@ -272,7 +273,7 @@ def test_what_a_release_stored_moves_whole(release, tmp_path):
         with servers.api(url, **settings) as server, client(server, stored["token"]) as http:
             for name, wanted in stored["answers"].items():
                 assert_holds(stored_state.answers(Site(server, http, name)), wanted)
-    assert {path.name for path in (tmp_path / "archive").glob("*/")} >= {*TABLES[:2], "captures"}
+    assert {path.name for path in archive.glob("*/")} >= {*TABLES[:2], "captures"}
 
 
 KILLER = """

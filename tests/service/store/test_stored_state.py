@@ -15,7 +15,7 @@ from service.cli import main
 from service.pipeline import Pipeline
 from service.runtime.settings import Settings
 from service.store import keys, open_store
-from tests.service.store.stored_state import ADMIN, FOLDER, answers, embedded, sequel
+from tests.service.store.stored_state import ADMIN, FOLDER, answers, embedded, records, sequel
 from tests.support import servers, streams
 from tests.support.sites import Site, client
 
@@ -62,20 +62,25 @@ def test_stored_data_is_read_and_each_filter_goes_on(
         folder = tmp_path / "restored"
         assert main(["restore", str(tmp_path / "backup"), "--data-dir", str(folder)]) == 0
     webhook.calls.pop("latent-force", None)
+    archive = {"archive": folder / "archive"} if "records" in stored or source == "backup" else {}
     with (
         embedded(folder) as url,
-        servers.api(url, admin_token=ADMIN) as server,
+        servers.api(url, admin_token=ADMIN, **archive) as server,
         client(server, stored["token"]) as http,
     ):
         sites = {name: Site(server, http, name) for name in stored["answers"]}
         assert_holds({name: answers(site) for name, site in sites.items()}, stored["answers"])
+        for name, wanted in stored.get("records", {}).items():
+            site = Site(server, http, name)
+            assert_holds(answers(site) | records(site), wanted, name)
         assert_same_description_changes_nothing(server, stored["answers"])
         # An earlier release must refuse the store from now on.
         assert int(redis.Redis.from_url(url).get(keys.FORMAT)) == keys.FORMAT_VERSION > 1
-        unknown = sites["mvu"].get("estimate", fields="storey_shear")
-        assert unknown["storey_shear"] == [None] * 3  # its masses were not stored with it
+        shear = sites["mvu"].get("estimate", fields="storey_shear")["storey_shear"]
+        assert (None in shear) == ("records" not in stored)  # up to 0.2.0, no masses were stored
         saved = {name: asyncio.run(resumed(url, name)) for name in sites}
-        with servers.worker(url, webhook_url=f"http://127.0.0.1:{webhook.server_port}") as worker:
+        hook = f"http://127.0.0.1:{webhook.server_port}"
+        with servers.worker(url, webhook_url=hook, **archive) as worker:
             for name, site in sites.items():
                 before = stored["answers"][name]["status"]
                 found, wanted = sequel(site, before["last_sample"]), stored["sequels"][name]
