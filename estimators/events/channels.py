@@ -117,9 +117,9 @@ def _repair(values: Array, missing: Array, order: int, lead: int) -> Array:
 def _is_clipped(values: Array) -> bool:
     peak = abs(values).max()
     at_peak = abs(values) == peak
+    held = at_peak.sum() >= _CLIPPED_SAMPLES and (at_peak[1:] & at_peak[:-1]).any()
     # A coarse converter also repeats its largest value, and a storey may come to rest at it.
-    fine = len(np.unique(values)) > 200
-    return bool(fine and at_peak.sum() >= _CLIPPED_SAMPLES and (at_peak[1:] & at_peak[:-1]).any())
+    return bool(held and len(np.unique(values)) > 200)
 
 
 def _noise(values: Array) -> Array:

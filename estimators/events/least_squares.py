@@ -39,8 +39,8 @@ def maximise(
         derivatives, weight = jacobian(theta), count / (left @ left + 1e-300)
         if not np.isfinite(derivatives).all():
             break
-        curvature = weight * derivatives.T @ derivatives + precision
-        gradient = weight * derivatives.T @ left + precision @ (theta - centre)
+        curvature = weight * (derivatives.T @ derivatives) + precision
+        gradient = weight * (derivatives.T @ left) + precision @ (theta - centre)
         for _ in range(6):
             step = -np.linalg.solve(curvature + damping * precision, gradient)
             step /= max(abs(step).max(), 1)  # the parameters are logs

@@ -10,10 +10,12 @@ the fit would otherwise make up for a wrong one with a wrong stiffness, and so a
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
+import scipy.sparse
 
 from estimators.arrays import Array
 from estimators.dynamics import Dynamics, solve_modes
@@ -55,28 +57,33 @@ class LinearModel:
         return response
 
     def jacobian(self, rows: Array, omega: Array, ground: Array) -> Array:
-        """(bins, rows, parameters), of `rows` x: -rows H (dK x + dM a + dC v), a absolute."""
-        members, q = self.members, self.modal_response(omega, ground)
-        seen = (rows @ self.shapes) * self.receptance(omega)[:, None]
-        flat, strains = seen.reshape(-1, len(self.natural)), self.shapes.T @ members.strains
-        by_member = (flat @ strains).reshape(len(omega), len(rows), -1)
-        by_member *= (q @ strains * members.stiffness)[:, None]
-        stiffness = (members.weights @ by_member.reshape(len(flat), -1).T).T
-        loss = 2j * omega[:, None] * self.ratios * self.natural * q
-        others = [q @ (self.shapes.T @ change @ self.shapes) for change in members.by_placement]
-        others += [loss * share for share in self.blend]
-        # A stiffer mode with the same damping ratio also has a stronger dashpot.
-        by_square = (members.weights @ (strains**2 * members.stiffness).T) / self.natural**2
-        stiffness += (seen * loss[:, None] / 2).reshape(flat.shape) @ by_square.T
-        rest = seen @ np.stack(others, axis=-1)
-        inertia = (
-            ground @ ground_influence(*self.masses.shape).T
-            - omega[:, None] ** 2 * q @ self.shapes.T
+        """(bins, rows, parameters), of `rows` x: -rows H (dK x + dM a + dC v), a absolute.
+
+        It is worked out as (parameters, rows, bins), where each product is one of real matrices.
+        """
+        members, q = self.members, self.modal_response(omega, ground).T  # (modes, bins)
+        seen = np.multiply(
+            -(rows @ self.shapes).T[:, :, None], self.receptance(omega).T[:, None], order="C"
         )
-        by_dof = (flat @ self.shapes.T).reshape(*seen.shape[:2], -1) * inertia[:, None]
-        mass = np.sum(by_dof.reshape(*seen.shape[:2], *self.masses.shape) * self.masses, axis=-1)
-        stiffness = stiffness.reshape(*seen.shape[:2], -1)
-        return -np.concatenate([stiffness, rest[..., :-3], mass, rest[..., -3:]], axis=-1)
+        strains = members.strains.T @ self.shapes  # (members, modes)
+        stiff = strains * members.stiffness[:, None]
+        by_member = _times(strains, seen)
+        by_member *= _times(stiff, q)[:, None]
+        damped = seen * (2j * omega * (self.ratios * self.natural)[:, None] * q)[:, None]
+        # A stiffer mode with the same damping ratio also has a stronger dashpot.
+        by_square = members.weights @ (strains * stiff) / (2 * self.natural**2)
+        stiffness = _times(members.weights, by_member) + _times(by_square, damped)
+        placement = [
+            np.einsum("mrb,mb->rb", seen, _times(self.shapes.T @ change @ self.shapes, q))[None]
+            for change in members.by_placement
+        ]
+        inertia = ground_influence(*self.masses.shape) @ ground.T - omega**2 * _times(
+            self.shapes, q
+        )
+        by_dof = _times(self.masses.reshape(-1, 1) * self.shapes, seen)
+        by_dof *= inertia[:, None]
+        mass = by_dof.reshape(*self.masses.shape, *seen.shape[1:]).sum(axis=1)
+        return np.concatenate([stiffness, *placement, mass, _times(self.blend, damped)]).T
 
 
 class ModelFamily:
@@ -148,8 +155,14 @@ class ModelFamily:
         omega, ground, measured = omega[bins], ground[bins], measured[bins]
         precision, modes = np.linalg.inv(covariance), _MODES * self.axes
 
+        # A Jacobian is wanted where the error was just found.
+        remembered = lru_cache(len(_FORMS) + 1)(lambda key: self.model(np.frombuffer(key), modes))
+
+        def model_at(theta: Array) -> LinearModel:
+            return remembered(theta.tobytes())
+
         def error(theta: Array, step: int = 1) -> Array:
-            model = self.model(theta, modes)
+            model = model_at(theta)
             response = model.modal_response(omega[::step], ground[::step])
             left: Array = response @ (rows @ model.shapes).T - measured[::step]
             return left
@@ -164,12 +177,12 @@ class ModelFamily:
             weight = 1 / np.sqrt(variance + 1e-300)[::step, None]
 
             def jacobian(theta: Array) -> Array:
-                derivatives = self.model(theta, modes).jacobian(rows, omega[::step], ground[::step])
-                derivatives *= weight[..., None]
-                return _real(derivatives.reshape(-1, len(theta)))
+                derivatives = model_at(theta).jacobian(rows, omega[::step], ground[::step]).T
+                derivatives *= weight[:, 0]
+                return derivatives.reshape(len(theta), -1).view(float).T
 
             def residual(theta: Array) -> Array:
-                return _real((error(theta, step) * weight).ravel())
+                return (error(theta, step) * weight).T.ravel().view(float)
 
             return maximise(
                 residual, jacobian, start, (mean, precision), independent(misfit) * len(rows), steps
@@ -221,5 +234,7 @@ class ModelFamily:
         return maximise(residual, jacobian, start, prior, independent(0) * self.axes, 12).mean
 
 
-def _real(values: Array) -> Array:
-    return np.concatenate([values.real, values.imag])
+def _times(real: Array | scipy.sparse.csr_array, values: Array) -> Array:
+    """A real matrix, (n, k), times complex values, (k, ...), in half of NumPy's operations."""
+    parts = np.ascontiguousarray(values).reshape(len(values), -1).view(float)
+    return np.asarray(real @ parts).view(complex).reshape(-1, *values.shape[1:])
