@@ -72,10 +72,15 @@ def reconstruct(
     errors, unseen = smoother.unseen(drifts)
     rigid = ground_influence(family.floors, family.axes)
 
+    band = spectra.high_pass(first / 3)[:, None]
+
+    def unexplained(predicted: Array) -> Array:
+        left: Array = smoother.innovation(predicted)[:, known] * band
+        return left
+
     def misfit(predicted: Array) -> float:
-        band = spectra.high_pass(first / 3)[:, None]
         size = np.linalg.norm(measured * band) + 1e-300
-        return float(min(np.linalg.norm(smoother.innovation(predicted)[:, known] * band) / size, 1))
+        return float(min(np.linalg.norm(unexplained(predicted)) / size, 1))
 
     def corrected(predicted: Array) -> tuple[Array, Array, Array]:
         """The displacements and the ground's acceleration, as coefficients, and peak drifts."""
@@ -90,8 +95,7 @@ def reconstruct(
     variance += (relative_std * unseen * _typical(peaks, family.floors, family.axes)) ** 2
 
     chains, log_std, weight = moved.copy(), np.zeros(len(peaks)), 0.0
-    unexplained = smoother.innovation(linear)[:, known] * spectra.high_pass(first / 3)[:, None]
-    if wrong > _ELASTIC_MISFIT and not _is_ambient(spectra, unexplained, lead_in, first):
+    if wrong > _ELASTIC_MISFIT and not _is_ambient(spectra, unexplained(linear), lead_in, first):
         absolute = ground @ rigid.T - omega[:, None] ** 2 * moved
         stiffness = family.frame.storey_stiffness(fit.mean[: family.frame.size])[0]
         for axis in np.flatnonzero(channels.grounded):

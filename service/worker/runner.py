@@ -3,7 +3,7 @@
 import math
 import random
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -19,13 +19,14 @@ from service.store.journal import Journal
 from service.worker.background import Background
 from service.worker.jobs import BuildingJobs
 
+_Arrival = tuple[Packet, float]  # and when it reached the service
+
 TURN_SECONDS = 0.025
 _TURN_VALUES = 250_000
 _SLOW = 4 * TURN_SECONDS
 # Packets that wait are estimated together, so that a worker which is behind gets quicker. But a fit
 # that began and fell due among them would have to be computed here, and none has less time.
 _JOINED_SECONDS = 2.0
-_REPLAYED_AT_ONCE = 4  # packets
 # The arrays are as large as minutes of samples, so they are saved only with an alarm, an earthquake
 # or a change, or once the packets since are as large as the last save. Saving then writes no more
 # than the samples do. After a crash the next worker takes those packets from the inbox again.
@@ -74,7 +75,7 @@ class Runner:
         results, values, done, self.awaited = Results(), 0, 0, None
         while done < len(work) and not self.awaited:
             if work[done].kind == entries.PACKET:
-                packets = self._next_packets(work[done:], crowded)
+                packets = self._next_few(self._ready_packets(work[done:], crowded))
                 found = self._pipeline.push_all(packets)
                 values += sum(block.estimates.values.size for block in found.blocks)
                 results.extend(found)
@@ -113,20 +114,25 @@ class Runner:
         self._plan_save(self._journal.save_state(self._pipeline.save()))
         self._write_status()
 
-    def _next_packets(self, work: Sequence[Entry], crowded: bool) -> list[tuple[Packet, float]]:
-        """The first few, with their times of arrival. They end before one that must await a job."""
-        packets, rows = [], _JOINED_SECONDS * self._pipeline.building.sample_rate
+    def _ready_packets(self, work: Sequence[Entry], crowded: bool) -> Iterator[_Arrival]:
+        """Up to other work, or to a packet that must await a job."""
         for entry in work:
             if entry.kind != entries.PACKET:
-                break
+                return
             packet = Packet.from_bytes(entry.payload)
             self.awaited = self._jobs.before_packet(packet, crowded)
             if self.awaited:
+                return
+            yield packet, entry.arrived
+
+    def _next_few(self, packets: Iterator[_Arrival]) -> list[_Arrival]:
+        """As many as are estimated together."""
+        few, rows = [], _JOINED_SECONDS * self._pipeline.building.sample_rate
+        for arrival in packets:
+            few.append(arrival)
+            if (rows := rows - len(arrival[0])) <= 0:
                 break
-            packets.append((packet, entry.arrived))
-            if (rows := rows - len(packet)) <= 0:
-                break
-        return packets
+        return few
 
     def _plan_save(self, size: int) -> None:
         building, (least, most) = self._pipeline.building, _SAVE_SECONDS
@@ -142,9 +148,9 @@ class Runner:
         Their results are stored already. They gave no alarm and no earthquake, or the arrays would
         have been saved; but under another release they may, and those must not be lost.
         """
-        for first in range(0, len(packets), _REPLAYED_AT_ONCE):
-            some = packets[first : first + _REPLAYED_AT_ONCE]
-            results = self._pipeline.push_all((Packet.from_bytes(p), at) for p, at in some)
+        arrivals = ((Packet.from_bytes(packet), arrived) for packet, arrived in packets)
+        while few := self._next_few(arrivals):
+            results = self._pipeline.push_all(few)
             self._record(Results(alarms=results.alarms, events=results.events))
         self.save()
 

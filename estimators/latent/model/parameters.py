@@ -220,5 +220,5 @@ def _built(arguments: bytes) -> Model:
 
 @lru_cache(maxsize=512)
 def _remembered(arguments: bytes) -> Model:
-    """A process for jobs gets the same ones again and again, and each takes a fifth of a fit."""
+    """A process for jobs gets the same ones again and again. Building one is a fifth of a job."""
     return _built(arguments)
