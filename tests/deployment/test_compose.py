@@ -98,6 +98,7 @@ class Host:
         return server
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="needs redis-server on the PATH")
 def test_the_services_commands_and_environments_make_a_working_system(services, tmp_path):
     host, token = Host(tmp_path), SECRETS["SWAYLINE_ADMIN_TOKEN"]

@@ -61,6 +61,7 @@ def test_a_kernel_is_compiled_again_only_when_something_that_it_imports_changes(
     assert call(package) == ("31 0", "")
 
 
+@pytest.mark.slow
 def test_an_installations_cache_is_read_where_nothing_can_be_written_and_is_not_needed(package):
     # Root ignores permissions, so this stands for a full disk and a read-only one alike.
     no_writing = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0)); "
@@ -75,6 +76,7 @@ def test_an_installations_cache_is_read_where_nothing_can_be_written_and_is_not_
     assert call(moved, no_writing, **nowhere) == ("21 1", "")
 
 
+@pytest.mark.slow
 def test_a_file_that_a_power_cut_damaged_is_compiled_again(package, tmp_path):
     call(package, NUMBA_CACHE_DIR=tmp_path / "chosen")
     (path,) = tmp_path.glob("chosen/kernel.*")

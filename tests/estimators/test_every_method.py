@@ -229,6 +229,7 @@ def test_constant_readings_give_finite_results(method, value):
     assert np.isfinite(np.hstack(list(estimator.parameters.fields().values()))).all()
 
 
+@pytest.mark.slow
 @every_method
 @settings(max_examples=8)
 @given(st.data())

@@ -226,6 +226,7 @@ def test_a_kilohertz_record_is_decimated_for_identification():
     assert figures["load std"] < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 0.4])
 def test_restoring_at_any_stage_of_identification_changes_nothing(lag):
     samples = sound().record.samples.copy()

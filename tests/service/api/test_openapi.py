@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from service.api.schemas import BUILDING_EXAMPLE, PACKET_EXAMPLE
 from tests.support import servers
 from tests.support.sites import Site, client
@@ -14,6 +16,7 @@ CHECKS = (
 )
 
 
+@pytest.mark.slow
 def test_generated_requests_get_the_described_answers(tmp_path):
     with (
         servers.serve(tmp_path / "data", admin_token=TOKEN) as server,

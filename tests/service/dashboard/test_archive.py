@@ -3,11 +3,13 @@ from pathlib import Path
 
 import obspy
 import pyarrow.parquet
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.sites import Site
 
 
+@pytest.mark.slow
 def test_raw_samples_are_saved_and_a_missing_archive_is_shown(page, service, client):
     site = Site(service, client).register().send(0, 200)
     site.settle()

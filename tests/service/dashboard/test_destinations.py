@@ -7,6 +7,7 @@ from tests.support.browser import MARKUP, Site, frame, region
 from tests.support.receivers import SECRET, web_server
 
 
+@pytest.mark.slow
 def test_the_admin_adds_tests_and_removes_a_destination(page, client):
     Site(client, frame("notified", name=MARKUP)).show(page)
     card = region(page, "Notifications")

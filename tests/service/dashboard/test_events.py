@@ -45,6 +45,7 @@ def test_an_earthquake_is_announced_listed_first_and_has_a_page(page, service, c
     assert saved.value.path().read_text().startswith("time,ground,first")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False])
 def test_the_report_fits_one_page_without_a_network(browser, tmp_path, known):
     event = quakes.triggered() | {"notes": ["A long note on the result. " * 6] * 30}

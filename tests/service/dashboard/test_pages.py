@@ -155,6 +155,7 @@ def test_a_changed_building_is_followed_even_to_another_structure_and_method(pag
     )
 
 
+@pytest.mark.slow
 def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, client):
     site = damaged_site(client, "inspected")
     (alarm,) = site.get("alarms", open=True)["alarms"]
@@ -178,6 +179,7 @@ def test_an_alarm_can_be_viewed_and_acknowledged_and_the_baseline_reset(page, cl
     assert not site.get("alarms", open=True)["alarms"]
 
 
+@pytest.mark.slow
 def test_a_range_of_the_past_keeps_its_peaks_and_can_be_saved(page, damaged):
     damaged.show(page)
     trace(page, "Total load", "Estimate")

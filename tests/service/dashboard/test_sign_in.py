@@ -1,4 +1,5 @@
 import httpx
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import Site, frame, trace, watched_page
@@ -12,6 +13,7 @@ def sign_in(page, token):
     page.get_by_role("button", name="Sign in").click()
 
 
+@pytest.mark.slow
 def test_only_a_token_that_may_read_opens_the_dashboard(browser, tmp_path):
     with (
         serve(tmp_path, admin_token=ADMIN) as service,

@@ -39,6 +39,7 @@ def palisaden(folder, shared, minutes):
     return building, record
 
 
+@pytest.mark.slow
 def test_a_subscriber_gets_palisadens_three_modes_in_ten_minutes(service, shared, tmp_path):
     building, record = palisaden(tmp_path, shared, minutes=10)
     feed = Feed(service.url, "palisaden")

@@ -15,6 +15,7 @@ from tests.support.servers import wait_until
 ADMIN = "an-admin-token-for-tests"
 
 
+@pytest.mark.slow
 def test_a_backup_of_a_running_service_goes_on_elsewhere(tmp_path, capsys):
     old, new, backup = tmp_path / "old", tmp_path / "new", str(tmp_path / "all.backup")
     with servers.serve(old, admin_token=ADMIN, backlog_bytes=40_000) as service:
@@ -35,6 +36,7 @@ def test_a_backup_of_a_running_service_goes_on_elsewhere(tmp_path, capsys):
         assert values == [value for packet in packets() for value in packet.channels[name]]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="needs redis-server on the PATH")
 def test_the_system_redis_takes_a_valkey_backup_and_survives_a_kill(tmp_path):
     backup = str(tmp_path / "all.backup")

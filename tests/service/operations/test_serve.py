@@ -24,6 +24,7 @@ def ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_children_are_restarted_and_never_outlive_a_killed_service(tmp_path):
     folder = tmp_path / ("a name too long for the path of a socket " * 3)
     with servers.serve(folder, lease_seconds=1) as server, client(server) as http:

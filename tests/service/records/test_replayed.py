@@ -24,6 +24,7 @@ def replayed(folder, rate, kept=slice(None)):
     return np.load(folder / "estimates.npz"), np.load(folder / "parameters.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [-0.04, 0.04])
 def test_a_logger_that_runs_off_its_rate_gives_the_true_frequency(tmp_path, error):
     estimates, parameters = replayed(tmp_path, RATE * (1 + error))

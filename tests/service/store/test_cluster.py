@@ -79,6 +79,7 @@ def ready_line(worker):
     return next((line for line in worker.log.splitlines() if "worker ready" in line), None)
 
 
+@pytest.mark.slow
 def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(exits, tmp_path):
     nodes = start_cluster(tmp_path, exits)
     apis = [servers.api(node.server.url) for node in nodes[:2]]
@@ -134,6 +135,7 @@ def test_three_nodes_two_apis_and_three_workers_through_a_slot_migration(exits, 
     feeds[-1].assert_undisturbed()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="needs redis-server on the PATH")
 def test_a_failover_loses_only_what_the_replica_lacked_and_resending_mends_it(exits, tmp_path):
     *nodes, replica = start_cluster(tmp_path, exits, 1, shutil.which("redis-server"))

@@ -243,6 +243,7 @@ def test_pandas_and_duckdb_read_the_tables(empty_store, tmp_path):
     assert (row["table"][5, 4 * 3 + 1],) in duckdb.sql(query).fetchall()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", FIXTURES, ids=lambda path: path.name)
 def test_what_a_release_stored_moves_whole(release, tmp_path):
     with tarfile.open(release) as packed:

@@ -20,6 +20,7 @@ def embedded(tmp_path_factory):
         yield folder, database
 
 
+@pytest.mark.slow
 def test_a_rewrite_gives_way_to_the_service_and_still_ends(embedded):
     _, database = embedded
     server = psutil.Process(database.info("server")["process_id"])

@@ -124,6 +124,7 @@ def test_a_crowd_s_jobs_go_to_an_idle_child_until_half_their_time_is_up(backgrou
     assert idle.pid not in (background.pid, os.getpid())
     assert idle.nice() == 19
     idle.suspend()  # as when no processor is ever idle
+    wait_until(lambda: idle.status() == psutil.STATUS_STOPPED)
     jobs = [Job(os.getpid, 0) for _ in range(CONNECTIONS + 2)]
     held = [background.submit(job, 2 * PATIENCE, crowded=True) for job in jobs[:CONNECTIONS]]
     wait_until(lambda: not background._queue)

@@ -107,6 +107,7 @@ def test_a_spatial_outline_gives_what_replay_gives(site, tmp_path):
     assert_same(found, wanted, "the building's shapes")
 
 
+@pytest.mark.slow
 def test_live_results_equal_replay_across_a_restart_and_so_for_every_method(tmp_path, replayed):
     options = {method: {"method": method} for method in METHODS[1:]}
     options["particle"]["particles"] = 200

@@ -89,6 +89,7 @@ def freeze_in_mid_turn(stack, feed):
     return worker
 
 
+@pytest.mark.slow
 def test_another_worker_takes_over_from_a_killed_one_within_ten_seconds(stack):
     feed = stack.feed()
     worker = freeze_in_mid_turn(stack, feed)
@@ -100,6 +101,7 @@ def test_another_worker_takes_over_from_a_killed_one_within_ten_seconds(stack):
     feed.assert_undisturbed()
 
 
+@pytest.mark.slow
 def test_a_paused_worker_that_wakes_without_its_lease_cannot_commit(stack):
     feed = stack.feed()
     worker = freeze_in_mid_turn(stack, feed)
@@ -127,6 +129,7 @@ def test_nothing_acknowledged_is_lost_or_repeated_by_a_kill(stack, victim):
     feed.assert_undisturbed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["killed", "frozen"])
 def test_the_api_answers_503_while_redis_is_away_and_all_recovers(stack, how):
     feed = stack.feed()
@@ -164,6 +167,7 @@ def test_a_worker_drains_its_backlog_on_sigterm_and_hands_over(stack):
     feed.assert_undisturbed()
 
 
+@pytest.mark.slow
 def test_the_api_finishes_a_request_in_hand_on_sigterm(stack):
     feed = stack.feed()
     feed.send(0, 40)

@@ -2,6 +2,7 @@
 
 import asyncio
 
+import pytest
 import redis
 
 from service.cli import main
@@ -27,6 +28,7 @@ def shown(site):
     return {found["name"]: found for found in site.get("destinations")["destinations"]}
 
 
+@pytest.mark.slow
 def test_alarms_reach_each_destination_past_failing_ones_and_through_a_restore(tmp_path):
     old, new, backup = tmp_path / "old", tmp_path / "new", str(tmp_path / "all.backup")
     with mail_server() as mailbox, web_server() as web:
