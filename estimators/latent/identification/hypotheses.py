@@ -104,7 +104,11 @@ class Hypothesis:
         for flaw in sorted(hints, key=lambda flaw: -hints[flaw]):
             if (hints[flaw] if hypothesis is self else hypothesis._hint(flaw)) > 0:
                 free = hypothesis._granting(flaw)
-                if flaw.odds(free.found.quadratic, hypothesis.prior) > _DECISIVE:
+                # Needless freedom in damping only widens its band, and the lack of it biases it.
+                needed = (
+                    SUSPICIOUS if flaw.part == self.model.structure.local_damping else _DECISIVE
+                )
+                if flaw.odds(free.found.quadratic, hypothesis.prior) > needed:
                     hypothesis = free
         return hypothesis
 

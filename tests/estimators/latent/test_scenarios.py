@@ -67,3 +67,10 @@ def test_an_estimate_of_zero_is_100_percent_off_and_fails_each_scenario():
         assert nothing[f"{name} error"] == pytest.approx(100, rel=0.2)
         assert nothing[f"{name} error near resonance"] == pytest.approx(100)
     assert max(max(limits[0] or 0, limits[1]) for limits in [USUAL, *LIMITS.values()]) <= 50
+
+
+def test_damping_leaves_a_wrong_rule_although_no_one_pool_is_decisive():
+    """Held to Rayleigh's rule, this record's first mode would read 2.8 ± 0.2% for 1.5%."""
+    outcome = Outcome.of(SCENARIOS["not-rayleigh"](1))
+    assert outcome.figures()["damping stds off"] < 2
+    assert outcome.diagnostics.model_fits
